@@ -1,0 +1,26 @@
+name: lod-fenicsx
+channels:
+  - conda-forge
+dependencies:
+  - python=3.12
+  - fenics-dolfinx=0.11
+  - mpich
+  - petsc=*=real*
+  - petsc4py
+  - slepc4py
+  - libblas=*=*openblas
+  - scipy
+  - numba
+  - threadpoolctl
+  - tqdm
+  - matplotlib-base
+  - h5py
+  - meshio
+  - pillow
+  - tifffile
+  - pytest
+  - ruff
+  - mypy
+  - pip
+  - hatchling
+  - editables

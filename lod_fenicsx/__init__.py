@@ -1,0 +1,1 @@
+"""Localized Orthogonal Decomposition for high-contrast diffusion problems, on DOLFINx."""

@@ -1,0 +1,86 @@
+"""What every module needs of MPI: errors that reach all ranks, and rows sent between them."""
+
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import TracebackType
+
+import numpy as np
+from mpi4py import MPI
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the body raises on the lowest. The body must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        try:
+            shared = comm.bcast(_portable(error) if comm.rank == first else None, first)
+            raise error if error is not None and comm.rank == first else shared
+        finally:
+            error = shared = None  # A cycle through this frame would delay PETSc's collective destructors.
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do the work on rank 0, and give its result or its error to every rank."""
+    with collective(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def abort_on_error() -> None:
+    """Make an uncaught exception end all ranks. Otherwise the others wait for the failed one forever."""
+
+    def abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        sys.__excepthook__(kind, error, trace)
+        sys.stderr.flush()
+        MPI.COMM_WORLD.Abort(1)
+
+    if MPI.COMM_WORLD.size > 1:
+        sys.excepthook = abort
+
+
+class Route:
+    """A reusable plan that sends row `rows[i]` of an array to rank `ranks[i]`.
+
+    Rows arrive grouped by sender, in the order in which each sender listed them.
+    """
+
+    def __init__(self, comm: MPI.Comm, ranks: np.ndarray, rows: np.ndarray | None = None) -> None:
+        self._comm = comm
+        order = np.argsort(ranks, kind="stable").astype(np.int32)
+        self._rows = order if rows is None else rows[order].astype(np.int32)
+        self._sent = np.bincount(ranks, minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
+
+    def send(self, values: np.ndarray) -> np.ndarray:
+        """The rows that the other ranks, and this one, send here."""
+        return self._swap(values.take(self._rows, axis=0), self._sent, self._received)
+
+    def reply(self, answers: np.ndarray) -> np.ndarray:
+        """Return one answer for each received row to its sender. Each row must have been sent once."""
+        returned = self._swap(np.ascontiguousarray(answers), self._received, self._sent)
+        result = np.empty_like(returned)
+        result[self._rows] = returned
+        return result
+
+    def _swap(self, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        if self._comm.size == 1:
+            return values
+        width = int(np.prod(values.shape[1:]))
+        result = np.empty((received.sum(), *values.shape[1:]), values.dtype)
+        self._comm.Alltoallv([values, sent * width], [result, received * width])
+        return result
