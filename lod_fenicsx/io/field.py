@@ -1,0 +1,79 @@
+"""Values on a grid of boxes, with what their file says about the grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .source import times
+
+type Shape = tuple[int, ...]
+type Keyword = str | int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """One value for each cell of a grid, without axes of length 1.
+
+    Attributes:
+        values: float64, indexed `[x, y]` or `[x, y, z]`.
+        axes: The file's axis for each axis of `values`: `(0, 2)` on an NX x 1 x NZ grid.
+        spacing: For each axis of `values`, the widths of its cells, or None if the file gives none.
+        inactive: Where the file switches cells off, indexed like `values`.
+        notes: What the user should know about how the file was read.
+    """
+
+    values: np.ndarray
+    axes: tuple[int, ...]
+    spacing: tuple[np.ndarray | None, ...]
+    inactive: np.ndarray
+    notes: tuple[str, ...]
+
+    @classmethod
+    def from_grid(
+        cls,
+        values: np.ndarray,
+        *,
+        axes: Sequence[int] = (0, 1, 2),
+        spacing: Sequence[np.ndarray | None] = (None, None, None),
+        inactive: np.ndarray | None = None,
+        notes: Sequence[str] = (),
+    ) -> "Field":
+        """Take values indexed `[x, y, z]`, and drop their axes of length 1."""
+        kept = [axis for axis, length in enumerate(values.shape) if length > 1] or [0]
+        shape = [values.shape[axis] for axis in kept]
+        return cls(
+            np.array(values.reshape(shape), np.float64, order="C"),
+            tuple(axes[axis] for axis in kept),
+            tuple(spacing[axis] for axis in kept),
+            np.zeros(shape, bool) if inactive is None else inactive.reshape(shape),
+            tuple(notes),
+        )
+
+    @classmethod
+    def from_picture(cls, pixels: np.ndarray, notes: Sequence[str] = ()) -> "Field":
+        """Take values indexed `[row, column]` or `[page, row, column]`, with the top row first."""
+        return cls.from_grid(np.flip(pixels, -2).T, notes=notes)
+
+    def box(self, *ranges: tuple[int, int]) -> "Field":
+        """The cells `start <= i < stop` on each axis of `values`, counted from 0."""
+        shape = self.values.shape
+        if len(ranges) != len(shape) or not all(0 <= a < b <= n for (a, b), n in zip(ranges, shape)):
+            raise ValueError(
+                f"the box {list(ranges)} does not fit the field of {times(shape)}: "
+                "give a start and a stop for each axis, with 0 <= start < stop <= length"
+            )
+        cut = tuple(slice(start, stop) for start, stop in ranges)
+        spacing = [None if widths is None else widths[part] for widths, part in zip(self.spacing, cut)]
+        return Field.from_grid(
+            self.values[cut], axes=self.axes, spacing=spacing, inactive=self.inactive[cut], notes=self.notes
+        )
+
+    def layer(self, index: int, axis: int = 2) -> "Field":
+        """One layer, counted from 0, across the file's x, y or z axis (0, 1 or 2)."""
+        if axis not in (0, 1, 2):
+            raise ValueError(f"axis must be 0, 1 or 2, not {axis!r}")
+        lengths = dict(zip(self.axes, self.values.shape))
+        if not 0 <= index < (count := lengths.get(axis, 1)):
+            raise ValueError(f"there is no layer {index}: those across {'xyz'[axis]} are 0 to {count - 1}")
+        return self.box(*[(index, index + 1) if kept == axis else (0, n) for kept, n in lengths.items()])

@@ -1,0 +1,273 @@
+"""Text, GSLIB, NumPy, raw and picture files give back the values that were written to them."""
+
+import gzip
+import io
+import tracemalloc
+
+import numpy as np
+import pytest
+import tifffile
+from mpi4py import MPI
+from numpy.testing import assert_array_equal
+from PIL import Image
+
+from lod_fenicsx.io import load_field, read_field, source
+from lod_fenicsx.parallel import on_root
+
+COMM = MPI.COMM_WORLD
+ROWS = np.array([[1.5, 2, 3], [4, 5, 0.001]])
+PLOT = np.array([[4, 1.5], [5, 2], [0.001, 3]])
+
+
+@pytest.fixture
+def save(folder):
+    def write(name, content):
+        content = content.encode() if isinstance(content, str) else content
+        on_root(COMM, lambda: (folder / name).write_bytes(content))
+        return folder / name
+
+    return write
+
+
+def written(write):
+    stream = io.BytesIO()
+    write(stream)
+    return stream.getvalue()
+
+
+def png(pixels):
+    return written(lambda file: Image.fromarray(pixels).save(file, "PNG"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1.5,2,3\n4,5,0.001",
+        "\ufeff1.5, 2, 3,\r\n\r\n,,,\r\n4, 5, 1.0D-3,\r\n",
+        "Layer 36 of 85\n\na;b;c\n1,5;2;3\n4;5;0,001\n",
+        "1,5\t2\t3\n4\t5\t1,0E-03\n".encode("utf-16"),
+        "perméabilité\n1.5\t\t2\t3\t\n4\t5\t1.0-003\n".encode("latin-1"),
+        '"1,5","2","3"\r"4","5","0,001"\r',
+        "# a b c\n 1.5  2  3  # top\n 4  5  1e-3\n",
+        ",0,1,2\n0,1.5,2,3\n1,4,5,0.001\n",
+        "0,1,2\n1.5,2.0,3.0\n4.0,5.0,0.001\n",
+        "y,x,k\n1,0,1.5\n0,0,4\n1,2,2\n0,2,5\n1,4,3\n0,4,0.001\n",
+        gzip.compress(b"1.5 2 3\n4 5 .001\n"),
+    ],
+)
+def test_a_table_looks_like_its_plot_however_it_is_saved(save, content):
+    path = save("K.CSV", content)
+    assert_array_equal(read_field(path), PLOT)
+    assert_array_equal(read_field(path, (3, 2)), PLOT)
+
+
+def test_columns_and_runs_hold_x_fastest(save):
+    columns = save(
+        "a.csv", "Run 7, north, dry\nrock,k x,ky\n-,mD,mD\n" + "".join(f"sand,{i}.5,{-i}\n" for i in range(6))
+    )
+    expected = np.array([[0, 3], [1, 4], [2, 5]])
+    assert_array_equal(read_field(columns, (3, 1, 2), "K X"), expected + 0.5)
+    assert_array_equal(read_field(columns, (3, 2), 2), -expected)
+    runs = save("a.dat", "0 1 2 3 4\n5 6 7 8 9\n10 11\n")
+    assert_array_equal(read_field(runs, (3, 2), "1"), expected + 6)
+    gaps = save("b.csv", "NA,NA\n#DIV/0!,3\n5,\n")
+    assert_array_equal(read_field(gaps), [[5, np.nan, np.nan], [np.nan, 3, np.nan]])
+    assert_array_equal(read_field(save("c.csv", "k,remark\n1,good\n2,\n"), (2,)), [1, 2])
+    assert_array_equal(read_field(save("d.csv", "k\n1,5\n2,25\n"), (2,)), [1.5, 2.25])
+
+
+def test_decimal_settles_a_doubtful_comma(save):
+    path = save("a.csv", "1,5\n2,25\n")
+    assert_array_equal(read_field(path, (2,), decimal=","), [1.5, 2.25])
+    assert_array_equal(read_field(path, decimal="."), [[2, 1], [25, 5]])
+    assert_array_equal(read_field(save("b.csv", "1.234,5;2\n3;4\n")), [[3, 1234.5], [4, 2]])
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "options", "message"),
+    [
+        ("a.csv", "", {}, "empty"),
+        ("a.csv", "only words\n", {}, "no rows of numbers"),
+        ("a.csv", "1,5\n2,25\n", {}, "one number or two; give decimal"),
+        ("a.txt", "1,234\t5\n6\t7\n", {}, "decimals or thousands; give decimal"),
+        ("a.csv", "1,5;2.5\n3;4\n", {}, "different decimal marks"),
+        ("a.csv", "1,2x,3\n4,5,6\n7,8,9\n", {}, "line 1: '2x'"),
+        ("a.csv", "1,2,3\n4,5,6\n7,8,x\n", {}, "line 3: 'x'"),
+        ("a.txt", "1 2 3\n4 5\n", {}, "3 on line 1 and 2 on line 2"),
+        ("a.txt", "1\n2\n3\n4\n", {}, "give shape"),
+        ("a.txt", "1\n2\n3\n4\n", {"shape": (3, 2)}, "needs 6 values"),
+        ("a.txt", "1\n2\n3\n4\n", {"shape": (10**6, 10**6)}, "over the limit"),
+        ("a.txt", "1\n2\n3\n4\n", {"shape": (2.0, 2)}, "whole numbers"),
+        ("a.txt", "kx ky\n" + "1 2\n" * 4, {"shape": (2, 2)}, "give keyword .* kx, ky"),
+        ("a.csv", "x,y,k\n0,0,1\n1,1,2\n", {}, "do not fill a grid"),
+        ("a.gslib", "2 2 1\n1\nk\n1\n2\n3\n", {}, "needs 4 values"),
+        ("a.gslib", "2 2 1\n1\nk\n1\n2\n3\n4\n", {"shape": (4, 1)}, "holds 2 x 2"),
+        ("a.gslib", "99999 99999 99999\n1\nk\n1\n", {}, "over the limit"),
+        ("a.gslib", "a title\n1\nk\n1\n2\n", {}, "give shape"),
+        ("a.raw", b"\0" * 6, {}, "give shape"),
+        ("a.raw", b"\0" * 7, {"shape": (3, 2)}, "7 bytes"),
+        ("a.raw", b"\xff" * 12, {"shape": (3, 2)}, "give dtype"),
+        ("a.png", "not a picture", {}, "not a PNG"),
+        ("a.csv.gz", gzip.compress(b"1 2\n" * 99)[:-9], {}, "damaged"),
+        ("a.npy", written(lambda file: np.save(file, ROWS))[:-1], {}, "cut short"),
+        ("a.npy", written(lambda file: np.save(file, ROWS * 1j)), {}, "real numbers"),
+        ("a.npz", written(lambda file: np.savez(file, a=ROWS, b=ROWS)), {}, "one of a, b"),
+    ],
+)
+def test_bad_files_get_one_line_that_names_the_cause(save, name, content, options, message):
+    with pytest.raises(ValueError, match=f"^[^\n]*{name}: [^\n]*{message}[^\n]*$"):
+        read_field(save(name, content), **options)
+
+
+def test_a_missing_file_fails_on_every_rank(folder):
+    with pytest.raises(FileNotFoundError, match="nothing.csv"):
+        read_field(folder / "nothing.csv")
+
+
+def test_huge_claims_are_refused_without_allocating(save, monkeypatch):
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10_000, 10_000)}
+    claims = save("a.npy", written(lambda file: np.lib.format.write_array_header_1_0(file, header)))
+    bomb = save("a.txt.gz", gzip.compress(b"0" * 20_000_000))
+    monkeypatch.setattr(source, "MAX_BYTES", 10_000_000)
+    tracemalloc.start()
+    for path, message in [(claims, "cut short"), (bomb, "over the limit")]:
+        with pytest.raises(ValueError, match=message):
+            read_field(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2_000_000
+
+
+def spell(rng, value, decimal="."):
+    word = rng.choice([f"{value!r}", f"{value:.17e}", f"{value:+.17E}", f"{value:.17E}".replace("E", "D")])
+    return word.replace(".", decimal)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_random_text_reads_back(save, seed):
+    rng = np.random.default_rng(seed)
+    nx, ny = rng.integers(2, 7, 2).tolist()
+    values = rng.lognormal(0, 8, (nx, ny)) * rng.choice([-1, 1], (nx, ny))
+    delimiter = rng.choice([",", ", ", ";", "\t", "  ", "|"])
+    decimal = "." if "," in delimiter else rng.choice([".", ","])
+    as_table = seed % 2
+    rows = values.T[::-1] if as_table else np.c_[np.arange(nx * ny), values.ravel("F")]
+    lines = [delimiter.join(spell(rng, value, decimal) for value in row.tolist()) for row in rows]
+    lines.insert(rng.integers(len(lines)), "")
+    lines.insert(0, rng.choice(["", "Survey 7 of the north field", "# made by hand"]))
+    path = save("a.txt", rng.choice(["\n", "\r\n"]).join(lines).encode(rng.choice(["utf-8-sig", "utf-16"])))
+    assert_array_equal(read_field(path) if as_table else read_field(path, (nx, ny), 1), values)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_random_gslib_reads_back(save, seed):
+    rng = np.random.default_rng(seed)
+    nx, ny, nz = rng.integers(2, 5), rng.integers(1, 3), rng.integers(2, 5)
+    count = rng.integers(1, 4)
+    values = rng.lognormal(0, 5, (nx, ny, nz, count))
+    header, sized = [
+        (f"{nx} {ny} {nz}\n{count}", False),
+        (f"model ({nx}x{ny}x{nz})\n{count}", False),
+        (f"{nx} {ny} {nz} 2.0 3.0 4.0 9 9 9\n{count}", True),
+        (f"SGSIM run 1\n{count} {nx} {ny} {nz} 9 9 9 2.0 3.0 4.0 1", True),
+        (f"# image\ngrid\n{nx} {ny} {nz}\n9 9 9\n2 3 4\n{count}", True),
+    ][seed % 5]
+    rows = [" ".join(spell(rng, v) for v in row) for row in values.reshape(-1, count, order="F").tolist()]
+    path = save("a.gslib" if seed % 5 == 4 else "a.out", "\n".join([header, *"abc"[:count], *rows]))
+    field = load_field(path, keyword="abc"[count - 1])
+    assert_array_equal(field.values, values[..., -1].squeeze())
+    assert field.axes == ((0, 1, 2) if ny > 1 else (0, 2))
+    assert_array_equal(field.spacing[-1], [4] * nz if sized else None)
+
+
+def test_gslib_no_data_becomes_nan(save):
+    with pytest.warns(UserWarning, match="1 cells hold the no-data value -9966699"):
+        values = read_field(save("a.sgems", "\n1\nk\n1\n-9966699\n3\n4\n"), (2, 2))
+    assert_array_equal(values, [[1, 3], [np.nan, 4]])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.csv", "title\nkx;ky\n1,5;2\n3;4e1\n"),
+        ("a.gslib", "2 2 1 1 1 1\n1\nk\n1\n2\n3\n4\n"),
+        ("a.grdecl", "DIMENS\n2 2 1 /\nPERMY\n3*1 2 /\nCOPY\n'PERMY' PERMX 1 2 4* /\n/\nDX\n4*1 /\n"),
+    ],
+)
+def test_mangled_text_is_read_or_refused_on_purpose(tmp_path, name, text, seed):
+    rng = np.random.default_rng(seed)
+    for _ in range(100):
+        letters = list(text)
+        for place in rng.integers(len(letters), size=rng.integers(1, 4)):
+            letters[place] = rng.choice(["", "", *"\n ,;/*'\"-09ex#\t"])
+        (tmp_path / name).write_text("".join(letters))
+        try:
+            assert load_field(tmp_path / name, comm=MPI.COMM_SELF).values.dtype == np.float64
+        except ValueError as error:
+            assert "damaged" not in str(error), "".join(letters)
+
+
+def test_numpy_arrays_are_pictures_unless_told(save):
+    path = save("a.npy", written(lambda file: np.save(file, ROWS)))
+    assert_array_equal(read_field(path), PLOT)
+    assert_array_equal(read_field(path, xyz=True), ROWS)
+    stack = save("a.npz", written(lambda file: np.savez_compressed(file, a=ROWS, k=[ROWS, 2 * ROWS])))
+    assert_array_equal(read_field(stack, keyword="k"), np.stack([PLOT, 2 * PLOT], axis=-1))
+
+
+@pytest.mark.parametrize("dtype", ["u1", "<u2", "<i4", "<f4", "<i8", "<f8", ">f4", ">i2"])
+def test_raw_volumes(save, dtype):
+    values = np.arange(24).reshape(2, 3, 4)
+    path = save("a.RAW", values.astype(dtype).tobytes("F"))
+    field = load_field(path, (2, 3, 4), dtype=dtype if ">" in dtype else None)
+    assert_array_equal(field.values, values)
+    assert bool(field.notes) == ("<" in dtype)
+
+
+def test_png_gives_stored_values(save):
+    grey = np.array([[0, 10, 20], [30, 40, 255]], np.uint8)
+    for pixels in (grey, grey.astype(np.uint16) * 200, grey > 15):
+        assert_array_equal(read_field(save("a.PNG", png(pixels))), pixels[::-1].T)
+    opaque = np.dstack([grey, grey, grey, np.full_like(grey, 255)])
+    assert_array_equal(read_field(save("a.png", png(opaque))), grey[::-1].T)
+    colour = save("b.png", png(np.dstack([grey, grey // 2, grey * 0])))
+    assert_array_equal(read_field(colour, keyword="green"), grey[::-1].T // 2)
+    with pytest.raises(ValueError, match="in colour; give keyword"):
+        read_field(colour)
+
+
+@pytest.mark.parametrize("compression", [None, "tiff_lzw", "group4"])
+@pytest.mark.parametrize("photometric", [0, 1])
+def test_tiff_is_not_inverted(save, compression, photometric):
+    pixels = np.random.default_rng(0).integers(256, size=(2, 5, 9), dtype=np.uint8)
+    pixels = pixels > 100 if compression == "group4" else pixels
+    first, second = map(Image.fromarray, pixels)
+    options = {"compression": compression, "save_all": True, "append_images": [second]}
+    stream = io.BytesIO(written(lambda file: first.save(file, "TIFF", **options)))
+    with tifffile.TiffFile(stream) as tiff:
+        for page in list(tiff.pages):
+            page.tags["PhotometricInterpretation"].overwrite(photometric)
+    assert_array_equal(read_field(save("a.tif", stream.getvalue())), pixels[:, ::-1].T)
+
+
+def test_stacks(save, folder):
+    pixels = np.arange(11 * 5 * 6, dtype=np.uint16).reshape(11, 5, 6)
+
+    def page_by_page(file):
+        with tifffile.TiffWriter(file) as tiff:
+            for page in pixels:
+                tiff.write(page)
+
+    for write in (page_by_page, lambda file: tifffile.imwrite(file, pixels, imagej=True)):
+        assert_array_equal(read_field(save("a.stack", written(write))), pixels[:, ::-1].T)
+    with pytest.raises(ValueError, match="damaged"):
+        read_field(save("a.stack", written(page_by_page)[:1500]))
+    planes = written(
+        lambda file: tifffile.imwrite(file, pixels[:3], photometric="rgb", planarconfig="separate")
+    )
+    with pytest.warns(UserWarning, match="taken as layers"):
+        assert_array_equal(read_field(save("a.stack", planes)), pixels[:3, ::-1].T)
+    for z, page in enumerate(pixels):
+        save(f"slice{z}.png", png(page))
+    assert_array_equal(read_field(folder), pixels[:, ::-1].T)
