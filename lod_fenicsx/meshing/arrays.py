@@ -1,0 +1,177 @@
+"""Meshes and coefficients from arrays of values on a rectilinear grid."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from ..parallel import collective
+from .building import build_mesh, cellwise_function, own_share
+from .cells import bounding_box, cell_corners, require_straight
+
+type Spacing = float | Sequence[ArrayLike]
+
+_BOXES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
+
+
+class GridMeshes(NamedTuple):
+    """A nested pair of meshes, and the coefficient on the fine one."""
+
+    coarse_mesh: Mesh
+    fine_mesh: Mesh
+    coefficient: fem.Function
+
+
+def meshes_from_array(
+    values: ArrayLike,
+    *,
+    block: int | Sequence[int],
+    size: float | Sequence[float] | None = None,
+    spacing: Spacing | None = None,
+    refine: int | Sequence[int] = 1,
+    diagonal: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> GridMeshes:
+    """Mesh an array with intervals, quadrilaterals or hexahedra: (coarse_mesh, fine_mesh, coefficient).
+
+    Args:
+        values: Indexed [x], [x, y] or [x, y, z], and the same on every rank.
+        block: Values in a coarse cell along each axis. If it does not divide the array, the coarse cells
+            get the nearest sizes that do.
+        size: The lengths of the domain, which starts at the origin.
+        spacing: Instead of `size`, the width of a value along each axis: a number, or one for each value.
+            With neither, it is 1.
+        refine: Fine cells for each value along each axis.
+        diagonal: `values` is (kx, ky) or (kx, ky, kz), and the coefficient is a diagonal tensor.
+    """
+    with collective(comm):
+        array, shape = _grid_values(values, diagonal)
+        lines = _grid_lines(shape, size, 1.0 if size is None and spacing is None else spacing)
+        blocks, parts = _counts(block, len(shape), "block"), _counts(refine, len(shape), "refine")
+    if len(set(comm.allgather(array.shape))) > 1:
+        raise ValueError("The ranks passed arrays of different shapes. Pass the whole array on every rank.")
+    coarse_lines, fine_lines = [], []
+    for line, n, per_block, per_value in zip(lines, shape, blocks, parts):
+        cuts = np.linspace(0, n, max(1, round(n / per_block)) + 1).round().astype(int)
+        coarse_lines.append(line[cuts])
+        fine_lines.append(np.interp(np.arange(n * per_value + 1) / per_value, np.arange(n + 1), line))
+    fine_mesh = _grid_mesh(comm, fine_lines)
+    return GridMeshes(_grid_mesh(comm, coarse_lines), fine_mesh, _sample(fine_mesh, array, lines, diagonal))
+
+
+def coefficient_from_array(
+    mesh: Mesh,
+    values: ArrayLike,
+    *,
+    size: float | Sequence[float] | None = None,
+    spacing: Spacing | None = None,
+    origin: Sequence[float] | None = None,
+    diagonal: bool = False,
+) -> fem.Function:
+    """Lay an array over any mesh: each cell gets the value at its centroid, in a DG0 Function.
+
+    The array fills the box around the mesh, unless its lower corner `origin`, or its `size` or `spacing`,
+    says otherwise. The arguments are those of `meshes_from_array`.
+    """
+    require_straight(mesh)
+    lower, upper = bounding_box(mesh)
+    with collective(mesh.comm):
+        array, shape = _grid_values(values, diagonal)
+        if len(shape) != mesh.geometry.dim:
+            raise ValueError(
+                f"The array has {len(shape)} axes but the mesh has {mesh.geometry.dim}. "
+                "Reshape it, or pass diagonal=True if it is (kx, ky, ...)."
+            )
+        if origin is not None:
+            lower = np.array(_per_axis(origin, len(shape), "origin"), float)
+        lines = _grid_lines(shape, upper - lower if size is None and spacing is None else size, spacing)
+    return _sample(mesh, array, [start + line for start, line in zip(lower, lines)], diagonal)
+
+
+def _grid_values(values: ArrayLike, diagonal: bool) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The values as an array, and the shape of their grid."""
+    if diagonal and isinstance(values, list | tuple) and len({np.shape(k) for k in values}) > 1:
+        raise ValueError(f"kx, ky and kz must have one shape, not {[np.shape(k) for k in values]}.")
+    array = np.asarray(values)
+    shape = array.shape[1:] if diagonal else array.shape
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"values must be an array of real numbers on every rank, not of {array.dtype}.")
+    if len(shape) not in _BOXES or array.size == 0:
+        raise ValueError(
+            f"values must be indexed [x], [x, y] or [x, y, z] and not be empty, but its shape is {shape}. "
+            "For a tensor, pass (kx, ky, kz) and diagonal=True."
+        )
+    if diagonal and len(array) != len(shape):
+        raise ValueError(f"With diagonal=True, pass one array for each axis: {len(shape)}, not {len(array)}.")
+    return array, shape
+
+
+def _per_axis(option: object, dim: int, name: str) -> list:
+    entries = option.tolist() if isinstance(option, np.ndarray) else option
+    if not isinstance(entries, Sequence):
+        return [entries] * dim
+    if len(entries) != dim:
+        raise ValueError(f"{name} needs one entry for each of the {dim} axes, not {len(entries)}.")
+    return list(entries)
+
+
+def _counts(option: object, dim: int, name: str) -> list[int]:
+    counts = _per_axis(option, dim, name)
+    if not all(isinstance(count, int | np.integer) and count >= 1 for count in counts):
+        raise ValueError(f"{name} takes whole numbers from 1 up, not {option!r}.")
+    return counts
+
+
+def _grid_lines(shape: tuple[int, ...], size: object, spacing: object) -> list[np.ndarray]:
+    """Along each axis, the positions between the values, from 0."""
+    if size is not None and spacing is not None:
+        raise ValueError("Pass size or spacing, not both.")
+    if size is not None:
+        lines = [np.linspace(0, end, n + 1) for end, n in zip(_per_axis(size, len(shape), "size"), shape)]
+    else:
+        lines = []
+        for axis, n, width in zip("xyz", shape, _per_axis(spacing, len(shape), "spacing")):
+            if np.shape(width) not in ((), (n,)):
+                raise ValueError(f"spacing along {axis} must be one width or {n}, not {np.size(width)}.")
+            lines.append(np.cumsum([0.0, *width]) if np.ndim(width) else np.arange(n + 1.0) * width)
+    if not all(np.isfinite(line).all() and (np.diff(line) > 0).all() for line in lines):
+        raise ValueError(
+            f"Every entry of {'spacing' if size is None else 'size'} must be positive and finite."
+        )
+    return lines
+
+
+def _grid_mesh(comm: MPI.Comm, lines: list[np.ndarray]) -> Mesh:
+    """Each rank makes one slab, cut across the axis with the most cells."""
+    axes = np.argsort([-len(line) for line in lines], kind="stable")
+    nodes = np.array([len(lines[axis]) for axis in axes])
+    place = np.argsort(axes)
+    node = np.unravel_index(own_share(comm, int(nodes.prod())), nodes)
+    x = np.stack([line[node[p]] for line, p in zip(lines, place)], axis=1)
+    first = np.ravel_multi_index(np.unravel_index(own_share(comm, int((nodes - 1).prod())), nodes - 1), nodes)
+    offsets = np.zeros(1, np.int64)
+    for p in place:
+        offsets = np.concatenate([offsets, offsets + nodes[p + 1 :].prod()])
+    return build_mesh(comm, _BOXES[len(lines)], np.add.outer(first, offsets), x)
+
+
+def _sample(mesh: Mesh, array: np.ndarray, lines: list[np.ndarray], diagonal: bool) -> fem.Function:
+    dim = len(lines)
+    corners = cell_corners(mesh)
+    index = []
+    with collective(mesh.comm):
+        for axis, line, along in zip("xyz", lines, corners.mean(axis=0).T):
+            slack = 1e-6 * np.diff(line).min()  # A centroid on a line goes up, whatever its round-off.
+            outside = (along < line[0] - slack) | (along > line[-1] + slack)
+            if outside.any():
+                raise ValueError(
+                    f"The array covers {line[0]:g} ≤ {axis} ≤ {line[-1]:g}, but the mesh has a cell at "
+                    f"{axis} = {along[outside][0]:g}. Change origin, size or spacing."
+                )
+            index.append(np.searchsorted(line[1:-1], along + slack))
+    sampled = array[..., *index].T
+    return cellwise_function(mesh, sampled[:, :, None] * np.eye(dim) if diagonal else sampled)

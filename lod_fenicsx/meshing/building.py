@@ -1,0 +1,47 @@
+"""DOLFINx meshes and cellwise functions, from data that is already shared out over the ranks."""
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, graph
+from dolfinx.mesh import Mesh, create_mesh
+from mpi4py import MPI
+
+
+def own_share(comm: MPI.Comm, count: int) -> np.ndarray:
+    """This rank's even share of range(count)."""
+    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def start_and_total(comm: MPI.Comm, count: int) -> tuple[int, int]:
+    """The sum of the counts of the lower ranks, and of all ranks."""
+    counts = comm.allgather(count)
+    return sum(counts[: comm.rank]), sum(counts)
+
+
+def build_mesh(comm: MPI.Comm, cell_name: str, cells: np.ndarray, x: np.ndarray) -> Mesh:
+    """A mesh whose cells stay on their ranks. Vertices are numbered by the rows of x, rank after rank."""
+
+    def stay(*_: object) -> object:
+        return graph.adjacencylist(np.full((len(cells), 1), comm.rank, np.int32))._cpp_object
+
+    element = basix.ufl.element("Lagrange", cell_name, 1, shape=(x.shape[1],))
+    return create_mesh(comm, cells, element, x, partitioner=stay if comm.size > 1 else None)
+
+
+def cellwise_function(mesh: Mesh, values: np.ndarray, name: str = "coefficient") -> fem.Function:
+    """The DG0 Function with these scalars, vectors or tensors on the owned cells."""
+    space = fem.functionspace(mesh, ("DG", 0, values.shape[1:]))
+    function = fem.Function(space, name=name)
+    function.x.array.reshape(-1, *values.shape[1:])[space.dofmap.list[: len(values), 0]] = values
+    function.x.scatter_forward()
+    return function
+
+
+def at_centroids(expression: ufl.core.expr.Expr, mesh: Mesh, name: str) -> fem.Function:
+    """The DG0 Function that takes the expression's value in the middle of each cell."""
+    space = fem.functionspace(mesh, ("DG", 0, expression.ufl_shape))
+    function = fem.Function(space, name=name)
+    function.interpolate(fem.Expression(expression, space.element.interpolation_points, comm=mesh.comm))
+    function.x.scatter_forward()
+    return function
