@@ -1,0 +1,30 @@
+"""Figures that need neither pyplot nor a display."""
+
+import os
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from mpi4py import MPI
+
+from ..output import replacing
+from ..parallel import on_root
+
+
+def panels(rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
+    """A figure, and its axes row by row."""
+    figure = Figure(figsize=(5.2 * columns, 4.3 * rows), layout="compressed")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def save_figure(
+    figure: Figure | Axes, path: str | os.PathLike, *, dpi: float = 150, comm: MPI.Comm = MPI.COMM_WORLD
+) -> None:
+    """Write rank 0's figure, or the figure of its axes. An older file stays whole if that fails."""
+    whole = figure.get_figure(root=True)
+    assert whole is not None
+    kind, kinds = Path(path).suffix[1:].lower(), whole.canvas.get_supported_filetypes()
+    if kind not in kinds:
+        raise ValueError(f"Cannot tell a picture format from {path}. End it in one of {', '.join(kinds)}.")
+    with replacing(path, comm) as draft:
+        on_root(comm, lambda: whole.savefig(draft, format=kind, dpi=dpi, bbox_inches="tight"))

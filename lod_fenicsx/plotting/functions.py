@@ -1,0 +1,95 @@
+"""Pictures of functions and meshes."""
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Colormap, LogNorm, Normalize
+
+from ..meshing.cells import bounding_box, cell_corners, require_straight
+from .figures import panels
+from .raster import rasterise
+
+_DECADES = 12  # A log scale ends this far below its top, or round-off would take most of its colours.
+_SLENDER = 8  # A domain with a larger ratio of sides is stretched to fill its axes.
+
+
+def plot(
+    function: fem.Function,
+    *,
+    ax: Axes | None = None,
+    log: bool = False,
+    coarse_mesh: Mesh | None = None,
+    title: str | None = None,
+    limits: tuple[float, float] | None = None,
+    cmap: str | Colormap = "viridis",
+    colorbar: bool = True,
+    pixels: int = 1024,
+) -> Axes:
+    """Draw a P1 or DG0 Function on a 2D mesh, in new axes or in `ax`.
+
+    A vector shows its length, and a tensor the mean of its diagonal. With `log`, the magnitude is drawn and
+    zeros stay blank. `limits` are the ends of the colour scale, and `pixels` the samples along each side.
+    """
+    mesh = function.function_space.mesh
+    _require_plane(mesh)
+    if pixels < 1:
+        raise ValueError(f"pixels must be at least 1, not {pixels}.")
+    if limits is not None and not (0 if log else -np.inf) < limits[0] < limits[1]:
+        raise ValueError(f"limits must be (low, high), and positive on a log scale, not {limits}.")
+    lower, upper = bounding_box(mesh)
+    image = rasterise(function, lower, upper, pixels)
+    if log:
+        image = np.where(image == 0, np.nan, np.abs(image))
+    norm = LogNorm(*(limits or _log_limits(image))) if log else Normalize(*(limits or (None, None)))
+
+    ax = panels()[1][0] if ax is None else ax
+    sides = upper - lower
+    drawn = ax.imshow(
+        image,
+        cmap=cmap,
+        norm=norm,
+        origin="lower",
+        extent=(lower[0], upper[0], lower[1], upper[1]),
+        aspect="equal" if sides.max() <= _SLENDER * sides.min() else "auto",
+        interpolation_stage="rgba",
+    )
+    if colorbar:
+        ax.figure.colorbar(drawn, ax=ax)
+    if title is None:
+        ax.set_title(function.name, parse_math=False)
+    else:
+        ax.set_title(title)
+    if coarse_mesh is not None:
+        plot_mesh(coarse_mesh, ax=ax)
+    return ax
+
+
+def plot_mesh(mesh: Mesh, *, ax: Axes | None = None, color: str = "0.55", width: float = 0.4) -> Axes:
+    """Draw the edges of a 2D mesh. Every rank gets them all, so this is meant for coarse meshes."""
+    _require_plane(mesh)
+    edges = cell_corners(mesh).swapaxes(0, 1)[:, basix.topology(mesh.basix_cell())[1]].reshape(-1, 2, 2)
+    edges = np.concatenate(mesh.comm.allgather(edges))
+    # Inner edges come twice, and would look heavier than the others.
+    _, once = np.unique(edges.sum(axis=1), axis=0, return_index=True)
+    if ax is None:
+        ax = panels()[1][0]
+        ax.set_aspect("equal")
+    ax.add_collection(LineCollection(list(edges[once]), colors=color, linewidths=width))
+    ax.autoscale_view()
+    return ax
+
+
+def _require_plane(mesh: Mesh) -> None:
+    if mesh.topology.dim != 2:
+        raise ValueError(f"Only 2D meshes can be drawn, not {mesh.topology.dim}D ones. Use write_paraview.")
+    require_straight(mesh)
+
+
+def _log_limits(image: np.ndarray) -> tuple[float, float]:
+    shown = image[np.isfinite(image)]
+    if not shown.size:
+        return 0.1, 1.0
+    return max(shown.min(), shown.max() / 10**_DECADES), shown.max()

@@ -1,0 +1,42 @@
+"""A function sampled at pixel centres. For millions of cells that is far faster than drawing each."""
+
+import numpy as np
+from dolfinx import fem
+from mpi4py import MPI
+
+from ..meshing.cells import TOLERANCE, cell_corners, hats, owned_cell_nodes, pull_back
+from ..output import mesh_values
+
+_BATCH = 2**16  # Pairs of a cell and a pixel that are tested at once.
+
+
+def rasterise(function: fem.Function, lower: np.ndarray, upper: np.ndarray, pixels: int) -> np.ndarray:
+    """A square image of a box, indexed [y, x], on every rank. It is NaN outside the mesh.
+
+    A vector gives its length, and a tensor the mean of its diagonal.
+    """
+    mesh = function.function_space.mesh
+    cellwise, values = mesh_values(function)
+    if values.ndim == 3:
+        values = np.trace(values, axis1=1, axis2=2) / values.shape[1]
+    elif values.ndim == 2:
+        values = np.linalg.norm(values, axis=1)
+    nodes = owned_cell_nodes(mesh)
+    corners = (cell_corners(mesh) - lower) * (pixels / (upper - lower)) - 0.5  # Pixel centres are integers.
+    first = np.ceil(corners.min(axis=0) - TOLERANCE).clip(0, pixels).astype(int)
+    spans = np.floor(corners.max(axis=0) + 1 + TOLERANCE).clip(0, pixels).astype(int) - first
+    counts = spans[:, 0] * spans[:, 1]
+    ends, total = counts.cumsum(), counts.sum()
+
+    image = np.full(pixels * pixels, -np.inf)
+    for start in range(0, total, _BATCH):
+        pair = np.arange(start, min(start + _BATCH, total))
+        cell = np.searchsorted(ends, pair, side="right")
+        pixel = first[cell] + np.stack(np.divmod(ends[cell] - 1 - pair, spans[cell, 1]), axis=1)
+        reference, inside = pull_back(mesh, corners[:, cell], pixel)
+        cell, pixel, reference = cell[inside], pixel[inside], reference[inside]
+        sampled = values[cell] if cellwise else (hats(mesh, reference)[0] * values[nodes[cell]]).sum(axis=1)
+        # On an edge the larger value wins, whatever the numbering and the ranks.
+        np.fmax.at(image, pixel[:, 1] * pixels + pixel[:, 0], sampled)
+    mesh.comm.Allreduce(MPI.IN_PLACE, image, MPI.MAX)
+    return np.where(np.isfinite(image), image, np.nan).reshape(pixels, pixels)
