@@ -15,16 +15,16 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from .meshing.building import at_centroids
-from .meshing.cells import owned_cell_nodes, require_straight
+from .meshing.cells import cell_corners, hats, owned_cell_nodes, require_straight
 from .parallel import collective, on_root
 
-# VTK's number for each cell, and its order of the corners.
+# VTK's number for each cell, its order of the corners, and that of the mirror image.
 _VTK_CELLS = {
-    "interval": (3, [0, 1]),
-    "triangle": (5, [0, 1, 2]),
-    "quadrilateral": (9, [0, 1, 3, 2]),
-    "tetrahedron": (10, [0, 1, 2, 3]),
-    "hexahedron": (12, [0, 1, 3, 2, 4, 5, 7, 6]),
+    "interval": (3, [0, 1], [1, 0]),
+    "triangle": (5, [0, 1, 2], [0, 2, 1]),
+    "quadrilateral": (9, [0, 1, 3, 2], [0, 2, 3, 1]),
+    "tetrahedron": (10, [0, 1, 2, 3], [0, 2, 1, 3]),
+    "hexahedron": (12, [0, 1, 3, 2, 4, 5, 7, 6], [0, 2, 3, 1, 4, 6, 7, 5]),
 }
 _HEAD = (
     '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
@@ -120,8 +120,12 @@ def write_paraview(path: str | os.PathLike, /, *functions: fem.Function, **named
 
 def _piece(mesh: Mesh, fields: dict[str, tuple[bool, np.ndarray]]) -> str:
     """This rank's part of the file."""
-    kind, order = _VTK_CELLS[mesh.topology.cell_name()]
-    cells = owned_cell_nodes(mesh)[:, order]
+    kind, order, mirrored = _VTK_CELLS[mesh.topology.cell_name()]
+    nodes = owned_cell_nodes(mesh)
+    # DOLFINx allows either orientation, but ParaView would integrate with negative volumes.
+    slopes = hats(mesh, np.full((1, mesh.topology.dim), 0.5), 1)[1:, 0]
+    positive = np.linalg.det(slopes @ cell_corners(mesh).swapaxes(0, 1)) > 0
+    cells = np.where(positive[:, None], nodes[:, order], nodes[:, mirrored])
     sections = {
         "Points": {"points": mesh.geometry.x},
         "Cells": {

@@ -47,7 +47,8 @@ def boundary_flow(
     which falls with the energy error.
     """
     functional = flow_functional(a, L, through, tag, bcs=bcs)
-    if uh.function_space != functional.V:
+    V = functional.V
+    if uh.ufl_element() != V.ufl_element() or uh.function_space.ufl_domain() != V.ufl_domain():
         raise ValueError("uh lies on another space than a. Pass the solution of these forms.")
     return float(functional(uh)[0])
 

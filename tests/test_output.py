@@ -33,6 +33,7 @@ def test_another_reader_finds_the_values_in_their_places(folder, cell):
         mesh = dmesh.create_unit_square(COMM, 3, 2, dmesh.CellType[cell])
     else:
         mesh = dmesh.create_unit_cube(COMM, 3, 2, 2, dmesh.CellType[cell])
+    mesh.geometry.x[:, 0] = np.abs(mesh.geometry.x[:, 0] - 1 / 3) + 1  # Folded, to have both orientations.
     d, name = mesh.topology.dim, 'α <b> & "c"/d'
     write_paraview(
         folder / "new folder" / "u.vtu",
@@ -48,6 +49,8 @@ def test_another_reader_finds_the_values_in_their_places(folder, cell):
         np.testing.assert_allclose(piece.point_data[name], piece.points @ [1, 10, 0], atol=1e-13)
         np.testing.assert_allclose(piece.point_data["vector"], piece.points, atol=1e-13)
         np.testing.assert_allclose(piece.cell_data["tensor"][0], np.outer(corners[..., 0].mean(1), tensor))
+        neighbours = {"quadrilateral": [1, 3], "hexahedron": [1, 3, 4]}.get(cell, slice(1, None))
+        assert (np.linalg.det((corners - corners[:, :1])[:, neighbours, :d]) > 0).all()
         if cell in ("quadrilateral", "hexahedron"):  # VTK walks around a face.
             np.testing.assert_allclose(corners[:, 0] + corners[:, 2], corners[:, 1] + corners[:, 3])
     assert count == mesh.topology.index_map(d).size_global
