@@ -1,1 +1,61 @@
 """Localized Orthogonal Decomposition for high-contrast diffusion problems, on DOLFINx."""
+
+from importlib.metadata import version
+from importlib.util import find_spec
+
+if find_spec("dolfinx") is None:
+    raise ModuleNotFoundError(
+        "lod_fenicsx needs DOLFINx 0.11, which pip cannot install. Get it from conda-forge "
+        "(conda install -c conda-forge fenics-dolfinx=0.11 mpich petsc4py slepc4py), or use the Docker image "
+        "dolfinx/dolfinx:v0.11.0. See https://fenicsproject.org/download.",
+        name="dolfinx",
+    )
+
+from . import analysis, gallery, plotting
+from .accuracy.diagnosis import CoverageWarning, Diagnosis
+from .interpolation import Geometric, NodePatch, NodeVariables, Projection, Spectral
+from .io import load_field, read_field, read_mesh, to_conductivity
+from .meshing import coefficient_from_array, meshes_from_array, refine, transfer
+from .output import check_writable, write_paraview
+from .parallel import abort_on_error
+from .problem import LinearProblem
+from .queries import Flow, Query
+from .results import boundary_flow, energy_error, flux, l2_error, point_source, point_values
+from .space import MultiscaleSpace, diagnose
+
+__version__ = version("lod-fenicsx")
+
+__all__ = [
+    "CoverageWarning",
+    "Diagnosis",
+    "Flow",
+    "Geometric",
+    "LinearProblem",
+    "MultiscaleSpace",
+    "NodePatch",
+    "NodeVariables",
+    "Projection",
+    "Query",
+    "Spectral",
+    "abort_on_error",
+    "analysis",
+    "boundary_flow",
+    "check_writable",
+    "coefficient_from_array",
+    "diagnose",
+    "energy_error",
+    "flux",
+    "gallery",
+    "l2_error",
+    "load_field",
+    "meshes_from_array",
+    "plotting",
+    "point_source",
+    "point_values",
+    "read_field",
+    "read_mesh",
+    "refine",
+    "to_conductivity",
+    "transfer",
+    "write_paraview",
+]

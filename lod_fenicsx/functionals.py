@@ -11,26 +11,26 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .fine.forms import is_zero
 from .meshing.cells import locate, require_straight
 from .parallel import collective
 
 
 @dataclass(frozen=True)
 class Functionals:
-    """Affine functionals on V. Their values are `offsets` plus the sum over the ranks of `rows @ u`.
+    """Linear functionals on V. Their values are the sum over the ranks of `rows @ u`.
 
-    `rows` has a column for each local dof, ghosts included. `offsets` is the same on every rank.
+    `rows` has a column for each local dof, ghosts included.
     """
 
     V: fem.FunctionSpace
     rows: sparse.csr_array
-    offsets: np.ndarray
 
     def __call__(self, u: fem.Function) -> np.ndarray:
         """Indexed [functional], and then by the components of u if it has any."""
         u.x.scatter_forward()
         local = self.rows @ u.x.array.reshape(-1, self.V.dofmap.index_map_bs)
-        return (self.V.mesh.comm.allreduce(local) + self.offsets[:, None]).reshape(-1, *u.ufl_shape)
+        return self.V.mesh.comm.allreduce(local).reshape(-1, *u.ufl_shape)
 
     def vector(self, weights: np.ndarray) -> la.Vector:
         """The linear part of a weighted sum of the functionals, assembled like a load vector."""
@@ -66,7 +66,7 @@ def point_functionals(V: fem.FunctionSpace, points: ArrayLike) -> Functionals:
     weights = element.basix_element.tabulate(0, reference[mine])[0, :, :, 0]
     shape = len(x), V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
     rows = sparse.csr_array((weights.ravel(), (mine.repeat(dofs.shape[1]), dofs.ravel())), shape)
-    return Functionals(V, rows, np.zeros(len(x)))
+    return Functionals(V, rows)
 
 
 def _point_rows(points: ArrayLike, dim: int) -> np.ndarray:
@@ -80,50 +80,65 @@ def _point_rows(points: ArrayLike, dim: int) -> np.ndarray:
     return x[:, :dim].reshape(-1, dim)
 
 
-def flow_functional(
-    a: ufl.Form,
-    L: ufl.Form,
-    through: MeshTags | fem.DirichletBC,
-    tag: int | Sequence[int] | None = None,
-    *,
-    bcs: Sequence[fem.DirichletBC],
-) -> Functionals:
-    """u ↦ the outward flow of `boundary_flow`, for the present values of the coefficient and the load."""
-    if len(a.arguments()) != 2 or len(L.arguments()) != 1:
-        raise ValueError("Pass the bilinear form a first and the linear form L second, as UFL forms.")
-    v, u = a.arguments()
-    V = v.ufl_function_space()
-    require_hats(V)
-    if not all(V._cpp_object.contains(bc.function_space) for bc in bcs):
-        raise ValueError("A Dirichlet condition lies on another space than a. Pass the problem's own bcs.")
+class FlowFunctional:
+    """The outward flow of `boundary_flow`, for the present coefficient: `linear` at u, plus `offset(L)`.
 
-    def residual(a: ufl.Form, L: ufl.Form, test: fem.Function) -> np.ndarray:
-        """L(test) − a(·, test): the weights of the dofs, and last the constant."""
-        linear = -_assemble(ufl.replace(a, {v: test, u: v}), V)
-        return np.append(linear, V.mesh.comm.allreduce(_assemble(L, V) @ test.x.array))
+    `share` is the test function of the residual: the part of each Dirichlet dof that the flow counts.
+    """
 
-    def ds_residual(facets: np.ndarray, test: fem.Function) -> np.ndarray:
-        return residual(_on_facets(a, V.mesh, facets), _on_facets(L, V.mesh, facets), test)
+    def __init__(
+        self,
+        a: ufl.Form,
+        through: MeshTags | fem.DirichletBC,
+        tag: int | Sequence[int] | None,
+        bcs: Sequence[fem.DirichletBC],
+    ) -> None:
+        if len(a.arguments()) != 2:
+            raise ValueError("Pass the bilinear form a first and the linear form L second, as UFL forms.")
+        v, u = a.arguments()
+        V = v.ufl_function_space()
+        require_hats(V)
+        if not all(V._cpp_object.contains(bc.function_space) for bc in bcs):
+            raise ValueError(
+                "A Dirichlet condition lies on another space than a. Pass the problem's own bcs."
+            )
 
-    dirichlet, on_dirichlet = _dirichlet_boundary(V, bcs)
-    share, one = fem.Function(V), fem.Function(V)
-    one.x.array[:] = 1
-    if isinstance(through, fem.DirichletBC):
-        if tag is not None or not any(through is bc for bc in bcs):
-            raise ValueError("For the flow through a Dirichlet condition, pass one of bcs, and no tag.")
-        facets = dirichlet[:0]
-        share.x.array[:] = _fixed(V, through) / np.maximum(sum(_fixed(V, bc) for bc in bcs), 1)
-    else:
-        facets = _tagged_facets(V.mesh, through, tag)
-        part, whole = _areas(V, np.intersect1d(facets, dirichlet)), _areas(V, dirichlet)
-        share.x.array[on_dirichlet] = part[on_dirichlet] / whole[on_dirichlet]
-    # Neumann and Robin terms state their own flow, except where a Dirichlet condition overrides them.
-    flow = (
-        residual(a, L, share)
-        - ds_residual(dirichlet, share)
-        - ds_residual(np.setdiff1d(facets, dirichlet), one)
-    )
-    return Functionals(V, sparse.csr_array(flow[None, :-1]), flow[-1:].copy())
+        self._dirichlet, on_dirichlet = _dirichlet_boundary(V, bcs)
+        self.share, self._one = fem.Function(V), fem.Function(V)
+        self._one.x.array[:] = 1
+        if isinstance(through, fem.DirichletBC):
+            if tag is not None or not any(through is bc for bc in bcs):
+                raise ValueError("For the flow through a Dirichlet condition, pass one of bcs, and no tag.")
+            facets = self._dirichlet[:0]
+            self.share.x.array[:] = _fixed(V, through) / np.maximum(sum(_fixed(V, bc) for bc in bcs), 1)
+        else:
+            facets = _tagged_facets(V.mesh, through, tag)
+            part, whole = _areas(V, np.intersect1d(facets, self._dirichlet)), _areas(V, self._dirichlet)
+            self.share.x.array[on_dirichlet] = part[on_dirichlet] / whole[on_dirichlet]
+        self._natural = np.setdiff1d(facets, self._dirichlet)
+        row = sum(
+            -sign * _assemble(ufl.replace(form, {v: test, u: v}), V) for sign, form, test in self._terms(a)
+        )
+        self.linear = Functionals(V, sparse.csr_array(np.atleast_2d(row)))
+
+    def offset(self, L: ufl.Form) -> float:
+        if is_zero(L):
+            return 0.0
+        if len(L.arguments()) != 1:
+            raise ValueError("Pass the bilinear form a first and the linear form L second, as UFL forms.")
+        V = self.linear.V
+        return V.mesh.comm.allreduce(
+            sum(sign * _assemble(form, V) @ test.x.array for sign, form, test in self._terms(L))
+        )
+
+    def _terms(self, form: ufl.Form) -> list[tuple[int, ufl.Form, fem.Function]]:
+        """Neumann and Robin terms state their own flow, except where a Dirichlet condition overrides them."""
+        mesh = self.share.function_space.mesh
+        return [
+            (1, form, self.share),
+            (-1, _on_facets(form, mesh, self._dirichlet), self.share),
+            (-1, _on_facets(form, mesh, self._natural), self._one),
+        ]
 
 
 def require_hats(V: fem.FunctionSpace) -> None:

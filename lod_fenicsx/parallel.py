@@ -1,7 +1,9 @@
 """What every module needs of MPI: errors that reach all ranks, and rows sent between them."""
 
+import os
 import pickle
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import TracebackType
@@ -39,6 +41,11 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     with collective(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line. Every rank does, so that a warning turned into an error reaches all."""
+    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
 
 
 def abort_on_error() -> None:

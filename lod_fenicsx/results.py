@@ -9,7 +9,7 @@ from dolfinx.mesh import MeshTags
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from .functionals import flow_functional, point_functionals, require_hats
+from .functionals import FlowFunctional, point_functionals, require_hats
 from .meshing.building import at_centroids
 
 
@@ -46,11 +46,11 @@ def boundary_flow(
     round-off. A multiscale solution leaves a residual at the free dofs, and the balance is off by its sum,
     which falls with the energy error.
     """
-    functional = flow_functional(a, L, through, tag, bcs=bcs)
-    V = functional.V
+    flow = FlowFunctional(a, through, tag, bcs)
+    V = flow.linear.V
     if uh.ufl_element() != V.ufl_element() or uh.function_space.ufl_domain() != V.ufl_domain():
         raise ValueError("uh lies on another space than a. Pass the solution of these forms.")
-    return float(functional(uh)[0])
+    return float(flow.linear(uh)[0] + flow.offset(L))
 
 
 def point_values(uh: fem.Function, points: ArrayLike) -> np.ndarray:
@@ -62,7 +62,7 @@ def point_source(V: fem.FunctionSpace, points: ArrayLike, strengths: ArrayLike =
     """The load v ↦ Σ strength · v(point), as a form to use as L or to add to it. Points may lie anywhere."""
     require_hats(V)
     functionals = point_functionals(V, points)
-    count = len(functionals.offsets)
+    count = functionals.rows.shape[0]
     weights = np.asarray(strengths, float)
     if weights.shape not in ((), (count,)) or not np.isfinite(weights).all():
         raise ValueError(f"strengths must be one finite number, or one for each of the {count} points.")

@@ -6,7 +6,7 @@ from dolfinx import mesh as dmesh
 from dolfinx.fem.petsc import LinearProblem
 from mpi4py import MPI
 
-from lod_fenicsx.functionals import flow_functional
+from lod_fenicsx.functionals import FlowFunctional
 from lod_fenicsx.results import boundary_flow, energy_error, flux, l2_error, point_source, point_values
 
 COMM = MPI.COMM_WORLD
@@ -65,7 +65,7 @@ def test_flow_through_layers_and_a_robin_side_in_series():
     flow = 1 / (0.5 / 1 + 0.5 / 0.01 + 1 / 4)
     assert square.flows() == pytest.approx([-flow, flow, 0, 0], abs=1e-12)
     np.testing.assert_allclose(flux(square.u, square.A).x.array.reshape(-1, 2) - [flow, 0], 0, atol=1e-12)
-    vector = flow_functional(square.a, square.L, square.tags, LEFT, bcs=square.bcs).vector(np.ones(1))
+    vector = FlowFunctional(square.a, square.tags, LEFT, square.bcs).linear.vector(np.ones(1))
     owned = square.V.dofmap.index_map.size_local
     assert COMM.allreduce(vector.array[:owned] @ square.u.x.array[:owned]) == pytest.approx(-flow)
 

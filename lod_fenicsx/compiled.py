@@ -1,0 +1,45 @@
+"""Numba's decorator as the package uses it, and the calls that compiled loops make into C."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba.core import cgutils, types
+from numba.extending import get_cython_function_address, intrinsic
+
+
+def compiled[F: Callable[..., Any]](function: F) -> F:
+    """Compile on first use and cache on disk. Sums may be reordered, which lets loops vectorise."""
+    return numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})(function)
+
+
+def fortran(library: str, name: str, arguments: int) -> Any:
+    """A routine of SciPy's "blas" or "lapack". It is linked by name, since an address cannot be cached."""
+    binding.add_symbol(f"lod_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    return types.ExternalFunction(f"lod_{name}", types.void(*[types.voidptr] * arguments))
+
+
+@intrinsic
+def ref(_: Any, value: Any) -> Any:
+    """A pointer to a copy of a number, as Fortran takes its arguments. Integers become 32-bit."""
+    stored = types.int32 if isinstance(value, types.Integer) else types.float64
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        slot = cgutils.alloca_once_value(builder, context.cast(builder, arguments[0], value, stored))
+        return builder.bitcast(slot, cgutils.voidptr_t)
+
+    return types.voidptr(value), generate
+
+
+@intrinsic
+def call(_: Any, address: Any, pointers: Any) -> Any:
+    """Call the C function at an address with a tuple of pointers, given as integers."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        values = [builder.inttoptr(p, cgutils.voidptr_t) for p in cgutils.unpack_tuple(builder, arguments[1])]
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(values))
+        builder.call(builder.inttoptr(arguments[0], signature.as_pointer()), values)
+        return context.get_dummy_value()
+
+    return types.void(address, pointers), generate

@@ -1,0 +1,1 @@
+"""Correctors: condensation of the coarse cells, and the saddle-point problems of the patches."""

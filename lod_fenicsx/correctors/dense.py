@@ -1,0 +1,147 @@
+"""One step of multifrontal elimination, in BLAS and LAPACK.
+
+A front is a symmetric matrix whose first p of m variables are eliminated. Its *panel*, of shape (p, m),
+holds their columns of the Cholesky factor. Its *update* is the Schur complement on the rest. Of a
+symmetric matrix only the entries [i, j] with j >= i are kept: the lower triangle, as Fortran sees it.
+"""
+
+import numpy as np
+
+from ..compiled import compiled, fortran, ref
+
+dpotrf = fortran("lapack", "dpotrf", 5)
+dtrsm = fortran("blas", "dtrsm", 11)
+dsyrk = fortran("blas", "dsyrk", 10)
+dgemm = fortran("blas", "dgemm", 13)
+L, N, R, T = b"LNRT"  # As 32-bit numbers, these begin with their letter on little-endian machines.
+
+NOT_DEFINITE = (
+    "A Cholesky factorisation failed: the form a is not positive definite, or its contrast is beyond "
+    "double precision. Check the signs of its terms, and keep the contrast below 1e12."
+)
+
+
+@compiled
+def eliminate(
+    panel: np.ndarray, left: np.ndarray, left_places: np.ndarray, right: np.ndarray, right_places: np.ndarray
+) -> np.ndarray:
+    """Add two updates to a front, factorise its panel in place, and return its update.
+
+    The places say where each variable of an update lies in the front. They ascend; -1 drops the variable.
+    """
+    p, m = panel.shape
+    if p == 0:
+        update = np.zeros((m, m))
+    else:
+        add_rows(panel, 0, left, left_places)
+        add_rows(panel, 0, right, right_places)
+        info = np.zeros(1, np.int32)
+        dpotrf(ref(L), ref(p), panel.ctypes, ref(m), info.ctypes)
+        if info[0]:
+            raise RuntimeError(NOT_DEFINITE)
+        update, b = np.empty((m - p, m - p)), m - p
+        if b:
+            below = panel[0, p:].ctypes
+            dtrsm(
+                ref(R), ref(L), ref(T), ref(N), ref(b), ref(p), ref(1.0), panel.ctypes, ref(m), below, ref(m)
+            )
+            dsyrk(ref(L), ref(N), ref(b), ref(p), ref(-1.0), below, ref(m), ref(0.0), update.ctypes, ref(b))
+    add_rows(update, p, left, left_places)
+    add_rows(update, p, right, right_places)
+    return update
+
+
+@compiled
+def add_rows(target: np.ndarray, first: int, update: np.ndarray, places: np.ndarray) -> None:
+    """Add an update to the block of a front that begins at [first, first], run by run of its places."""
+    runs = np.empty((len(places), 2), np.int64)
+    count = 0
+    for j in range(len(places)):
+        if places[j] >= first:
+            if count and runs[count - 1, 1] == j and places[j] == places[j - 1] + 1:
+                runs[count - 1, 1] += 1
+            else:
+                runs[count, 0], runs[count, 1] = j, j + 1
+                count += 1
+    for r in range(count):
+        for i in range(runs[r, 0], runs[r, 1]):
+            row = np.uint64(places[i] - first)
+            if row >= np.uint64(len(target)):
+                return
+            for s in range(r, count):
+                start = max(runs[s, 0], i)
+                source, to = np.uint64(start), np.uint64(places[start] - first)
+                for j in range(np.uint64(runs[s, 1] - start)):
+                    target[row, to + j] += update[np.uint64(i), source + j]
+
+
+@compiled
+def forward(panel: np.ndarray, places: np.ndarray, x: np.ndarray) -> None:
+    """Eliminate a front's pivots from the right-hand sides, the rows of x."""
+    (p, m), n = panel.shape, len(x)
+    y = _gather(places, x)
+    if _is_small(panel, x):
+        for c in range(n):
+            for i in range(p):
+                y[c, i] /= panel[i, i]
+                pivot = y[c, i]
+                for j in range(np.uint64(i + 1), np.uint64(m)):
+                    y[c, j] -= pivot * panel[i, j]
+    else:
+        dtrsm(
+            ref(L), ref(L), ref(N), ref(N), ref(p), ref(n), ref(1.0), panel.ctypes, ref(m), y.ctypes, ref(m)
+        )
+        _subtract_product(N, m - p, p, panel[0, p:], y[0], y[0, p:], y)
+    _scatter(places, y, x)
+
+
+@compiled
+def backward(panel: np.ndarray, places: np.ndarray, x: np.ndarray) -> None:
+    """Find a front's pivots from its other variables, in each row of x."""
+    (p, m), n = panel.shape, len(x)
+    y = _gather(places, x)
+    if _is_small(panel, x):
+        for i in range(p - 1, -1, -1):
+            for c in range(n):
+                total = 0.0
+                for j in range(np.uint64(i + 1), np.uint64(m)):
+                    total += panel[i, j] * y[c, j]
+                y[c, i] = (y[c, i] - total) / panel[i, i]
+    else:
+        _subtract_product(T, p, m - p, panel[0, p:], y[0, p:], y[0], y)
+        dtrsm(
+            ref(L), ref(L), ref(T), ref(N), ref(p), ref(n), ref(1.0), panel.ctypes, ref(m), y.ctypes, ref(m)
+        )
+    _scatter(places[:p], y, x)
+
+
+@compiled
+def _is_small(panel: np.ndarray, x: np.ndarray) -> bool:
+    """Whether BLAS would spend longer on copying the panel than on the arithmetic."""
+    return len(x) <= 4 or len(x) * panel.size < 2000
+
+
+@compiled
+def _subtract_product(
+    transpose: int, rows: int, inner: int, A: np.ndarray, B: np.ndarray, C: np.ndarray, y: np.ndarray
+) -> None:
+    """C -= A B, for blocks whose columns lie as far apart as those of y."""
+    n, m = y.shape
+    shape = ref(transpose), ref(N), ref(rows), ref(n), ref(inner)
+    dgemm(*shape, ref(-1.0), A.ctypes, ref(m), B.ctypes, ref(m), ref(1.0), C.ctypes, ref(m))
+
+
+@compiled
+def _gather(places: np.ndarray, x: np.ndarray) -> np.ndarray:
+    y = np.empty((len(x), len(places)))
+    for c in range(len(x)):
+        for i in range(len(places)):
+            y[c, i] = x[c, places[i]]
+    return y
+
+
+@compiled
+def _scatter(places: np.ndarray, y: np.ndarray, x: np.ndarray) -> None:
+    for c in range(len(x)):
+        for i in range(len(places)):
+            x[c, places[i]] = y[c, i]

@@ -1,0 +1,237 @@
+"""The fast patch solver: eliminate a patch's skeleton up to its last separator, and give PETSc the rest.
+
+All patches follow the coarse mesh's one bisection tree. What the elimination leaves of the cells in one
+branch then depends on those cells alone, and neighbouring patches share it.
+"""
+
+from bisect import bisect_left
+from collections import OrderedDict
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from ..compiled import compiled
+from ..petsc import Solver, serial_matrix
+from . import dense
+from .condensation import Condensation
+from .plain import Task
+from .skeleton import Block, Skeleton
+
+
+def cache_capacity(patch_bytes: float) -> float:
+    """The bytes of fronts to keep for reuse, given those of the largest patch's blocks."""
+    return max(2**24, 16 * patch_bytes)
+
+
+class Step(NamedTuple):
+    """The factor of one front, over the coarse cells from `first` to `last`."""
+
+    panel: np.ndarray
+    variables: np.ndarray
+    first: int
+    last: int
+
+
+class Front(NamedTuple):
+    """What is left of a set of cells, and the steps that led there."""
+
+    update: np.ndarray
+    variables: np.ndarray
+    steps: tuple[Step, ...]
+
+
+_NOTHING = Front(np.zeros((0, 0)), np.zeros(0, np.int64), ())
+
+
+class CondensedPatches:
+    """Solves `[S Ĉᵀ; Ĉ −D]` on the skeleton and the multipliers of a patch."""
+
+    is_dense = True
+
+    @staticmethod
+    def block(cells: Condensation, cell: int) -> Block:
+        condensed = cells[cell]
+        matrix, relaxation = condensed.schur, condensed.relaxation
+        size = len(condensed.boundary) + len(relaxation)
+        if size < len(matrix) or relaxation.any():
+            matrix = matrix[:size, :size] - np.diag(np.concatenate([0.0 * condensed.boundary, relaxation]))
+        return Block.of(cells, cell, condensed.boundary, matrix)
+
+    @staticmethod
+    def reduce(cells: Condensation, cell: int, rhs: np.ndarray) -> np.ndarray:
+        """Right-hand sides on the variables of the cell's block."""
+        condensed = cells[cell]
+        return condensed.condense(rhs)[:, : len(condensed.schur) - len(condensed.sources)]
+
+    def __init__(self, skeleton: Skeleton, solver: Solver) -> None:
+        self._skeleton, self._solver = skeleton, solver
+        self._leaves = {c: Front(b.matrix, skeleton.variables.at(c), ()) for c, b in skeleton.blocks.items()}
+        diagonals = np.concatenate([block.matrix.diagonal() for block in skeleton.blocks.values()])
+        self._diagonal = np.abs(np.bincount(skeleton.variables.items, diagonals))
+        tree = skeleton.coarse.tree
+        self._left, self._start, self._stop = tree.left.tolist(), tree.start.tolist(), tree.stop.tolist()
+        self._block_bytes = 8 * np.diff(skeleton.variables.starts) ** 2
+        self._cache: OrderedDict[tuple[int, ...], tuple[Front, int]] = OrderedDict()
+        self._cached, self._capacity = 0, 0.0
+        self.flops = 0.0
+
+    def solve(
+        self, patch: np.ndarray, active: np.ndarray, loaded: list[int], tasks: list[Task], x: np.ndarray
+    ) -> None:
+        """Replace the right-hand sides in x, which come from the `loaded` cells, by the solutions."""
+        slots = self._skeleton.slots
+        if len(patch) < self._skeleton.coarse.size:  # A rank meets a patch that covers the domain only once.
+            self._capacity = max(self._capacity, cache_capacity(self._block_bytes[patch].sum()))
+        _, left, right = self._halves(tuple(patch.tolist()), len(self._left) - 1)
+        steps = left.steps + right.steps
+        for step in steps:
+            if step.first <= loaded[-1] and loaded[0] <= step.last:
+                _forward(step.panel, step.variables, slots, x)
+
+        root = np.union1d(left.variables, right.variables)
+        root = root[slots[root] >= 0]
+        separator = root[root < self._skeleton.dofs]
+        for multipliers, rows in tasks:
+            variables = np.concatenate([separator, multipliers])
+            rhs = x[rows, slots[variables]]
+            x[rows, slots[root]] = 0
+            if len(variables):
+                x[rows, slots[variables]] = self._solve_root(left, right, variables, len(separator), rhs)
+
+        x[:, -1] = 0
+        for step in reversed(steps):
+            _backward(step.panel, step.variables, slots, x)
+
+    def _solve_root(
+        self, left: Front, right: Front, variables: np.ndarray, dofs: int, rhs: np.ndarray
+    ) -> np.ndarray:
+        matrix, scale = _root(*left[:2], *right[:2], variables, dofs, self._diagonal)
+        if self._solver.has_options:  # Most of PETSc's solvers take sparse matrices only.
+            self._solver.factorise(serial_matrix(sp.coo_array(matrix + np.triu(matrix, 1).T)))
+        else:
+            self._solver.factorise(
+                PETSc.Mat().createDense(matrix.shape, array=matrix.ravel(), comm=PETSc.COMM_SELF)
+            )
+        self.flops += len(matrix) ** 3 / 3
+        return self._solver.solve(rhs * scale) * scale
+
+    def _halves(self, cells: tuple[int, ...], node: int) -> tuple[int, Front, Front]:
+        """The lowest branch under a node that holds all the cells, and the fronts of its two sides."""
+        while (left := self._left[node]) >= 0:
+            cut = bisect_left(cells, self._stop[left])
+            if 0 < cut < len(cells):
+                return node, self._front(cells[:cut], left), self._front(cells[cut:], node - 1)
+            node = left if cut else node - 1
+        return node, self._leaves[cells[0]], _NOTHING
+
+    def _front(self, cells: tuple[int, ...], node: int) -> Front:
+        if len(cells) == 1:
+            return self._leaves[cells[0]]
+        if cells in self._cache:
+            self._cache.move_to_end(cells)
+            return self._cache[cells][0]
+        node, left, right = self._halves(cells, node)
+        skeleton, holders = self._skeleton, self._skeleton.coarse.holders
+        branch = self._start[node], self._stop[node], skeleton.inside
+        panel, update, variables = _merge(
+            *left[:2], *right[:2], skeleton.entities, holders.indptr, holders.indices, *branch
+        )
+        p, m = panel.shape
+        self.flops += p**3 / 3 + p * m * (m - p)
+        step = (Step(panel, variables, cells[0], cells[-1]),) if p else ()
+        front = Front(update, variables[p:], left.steps + right.steps + step)
+
+        self._cache[cells] = front, panel.nbytes + update.nbytes
+        self._cached += panel.nbytes + update.nbytes
+        while self._cached > self._capacity:
+            self._cached -= self._cache.popitem(last=False)[1][1]
+        return front
+
+
+@compiled
+def _merge(
+    left: np.ndarray,
+    left_variables: np.ndarray,
+    right: np.ndarray,
+    right_variables: np.ndarray,
+    entities: np.ndarray,
+    starts: np.ndarray,
+    holders: np.ndarray,
+    start: int,
+    stop: int,
+    inside: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Join two fronts in the branch of cells [start, stop), and eliminate the dofs that lie within it."""
+    variables = np.empty(len(left_variables) + len(right_variables), np.int64)
+    i = j = size = pivots = 0
+    while i < len(left_variables) or j < len(right_variables):
+        a = left_variables[i] if i < len(left_variables) else 2**62
+        b = right_variables[j] if j < len(right_variables) else 2**62
+        v = min(a, b)
+        i, j = i + (a == v), j + (b == v)
+        enclosed, on_rim = v < len(entities), False
+        if enclosed:
+            for k in range(starts[entities[v]], starts[entities[v] + 1]):
+                in_branch = start <= holders[k] < stop
+                enclosed &= in_branch
+                on_rim |= in_branch and not inside[holders[k]]
+        if not on_rim:  # Enclosed dofs have the lowest numbers, so the pivots come first.
+            variables[size] = v
+            size, pivots = size + 1, pivots + enclosed
+    variables = variables[:size]
+    panel = np.zeros((pivots, size))
+    places = _places(left_variables, variables), _places(right_variables, variables)
+    return panel, dense.eliminate(panel, left, places[0], right, places[1]), variables
+
+
+@compiled
+def _root(
+    left: np.ndarray,
+    left_variables: np.ndarray,
+    right: np.ndarray,
+    right_variables: np.ndarray,
+    variables: np.ndarray,
+    dofs: int,
+    diagonal: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The saddle-point matrix that two fronts leave, scaled so that units and contrast do not matter."""
+    size = len(variables)
+    matrix = np.zeros((size, size))
+    dense.add_rows(matrix, 0, left, _places(left_variables, variables))
+    dense.add_rows(matrix, 0, right, _places(right_variables, variables))
+    scale = np.empty(size)
+    for j in range(size):
+        weight = diagonal[variables[j]]
+        if j >= dofs:
+            weight = abs(matrix[j, j])
+            for i in range(dofs):
+                weight += (matrix[i, j] * scale[i]) ** 2
+        scale[j] = 1 / np.sqrt(weight)
+    for i in range(size):
+        for j in range(np.uint64(i), np.uint64(size)):
+            matrix[i, j] *= scale[i] * scale[j]
+    return matrix, scale
+
+
+@compiled
+def _places(some: np.ndarray, variables: np.ndarray) -> np.ndarray:
+    """Where each of some variables is found in another ascending list, or -1."""
+    places, k = np.full(len(some), -1), 0
+    for i in range(len(some)):
+        while k < len(variables) and variables[k] < some[i]:
+            k += 1
+        if k < len(variables) and variables[k] == some[i]:
+            places[i] = k
+    return places
+
+
+@compiled
+def _forward(panel: np.ndarray, variables: np.ndarray, slots: np.ndarray, x: np.ndarray) -> None:
+    dense.forward(panel, slots[variables], x)
+
+
+@compiled
+def _backward(panel: np.ndarray, variables: np.ndarray, slots: np.ndarray, x: np.ndarray) -> None:
+    dense.backward(panel, slots[variables], x)

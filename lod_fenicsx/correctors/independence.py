@@ -1,0 +1,88 @@
+"""Which rows of C still constrain anything, and are independent, once they are cut to a patch."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from ..compiled import compiled
+from .skeleton import Ragged, Skeleton
+
+NEGLIGIBLE = 1e-10
+
+
+class CutRows:
+    """The columns of C at one rank's dofs, followed by those that stand for the cells' interiors."""
+
+    def __init__(self, skeleton: Skeleton) -> None:
+        self._skeleton = skeleton
+        extra, entries, size = {}, [], len(skeleton.slots)
+        for cell, block in skeleton.blocks.items():
+            variables = skeleton.variables.at(cell)
+            dofs = len(variables) - len(block.cut)
+            extra[cell] = np.arange(size, size + block.cut.shape[1] - dofs)
+            size += len(extra[cell])
+            i, j = np.nonzero(block.cut)
+            entries.append(
+                (block.cut[i, j], np.concatenate([variables[:dofs], extra[cell]])[j], variables[dofs + i])
+            )
+        values, rows, columns = (np.concatenate(part) for part in zip(*entries))
+        self._extra = Ragged.of(skeleton.coarse.size, extra)
+        self._matrices = {}
+        for operator in np.unique(skeleton.operators[skeleton.dofs :]):
+            own = skeleton.operators[columns] == operator
+            places = rows[own].astype(np.int32), columns[own].astype(np.int32)
+            self._matrices[operator] = sp.csr_array((values[own], places), shape=(size, len(skeleton.slots)))
+        self._places = np.zeros(len(skeleton.slots), np.int64)
+
+    def independent(self, patch: np.ndarray, active: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """Of one operator's multipliers in the current patch, those whose rows are needed."""
+        if not len(multipliers):
+            return multipliers
+        matrix = self._matrices[self._skeleton.operators[multipliers[0]]]
+        self._places[multipliers] = np.arange(len(multipliers))
+        rows = _rows(patch, active, *self._extra)
+        gram = _gram(rows, matrix.indptr, matrix.indices, matrix.data, self._places, len(multipliers))
+        norms = np.sqrt(gram.diagonal())
+        real = norms >= NEGLIGIBLE
+        multipliers, norms = multipliers[real], norms[real]
+        if len(multipliers) < 2:
+            return multipliers
+        # The Gram matrix is quick but squares the condition number: it can only show clear independence.
+        if scipy.linalg.lapack.dpstrf(gram[real][:, real] / np.outer(norms, norms), tol=1e-8)[2] == len(
+            norms
+        ):
+            return multipliers
+        R, order = scipy.linalg.qr(matrix[rows][:, multipliers].toarray() / norms, mode="r", pivoting=True)
+        return np.sort(multipliers[order[: np.count_nonzero(np.abs(R.diagonal()) >= NEGLIGIBLE)]])
+
+
+@compiled
+def _rows(patch: np.ndarray, active: np.ndarray, starts: np.ndarray, extra: np.ndarray) -> np.ndarray:
+    count = len(active)
+    for cell in patch:
+        count += starts[cell + 1] - starts[cell]
+    rows = np.empty(count, np.int64)
+    for k in range(len(active)):
+        rows[k] = active[k]
+    for cell in patch:
+        for k in range(starts[cell], starts[cell + 1]):
+            count -= 1
+            rows[count] = extra[k]
+    return rows
+
+
+@compiled
+def _gram(
+    rows: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    places: np.ndarray,
+    size: int,
+) -> np.ndarray:
+    gram = np.zeros((size, size))
+    for row in rows:
+        for i in range(starts[row], starts[row + 1]):
+            for j in range(starts[row], starts[row + 1]):
+                gram[places[columns[i]], places[columns[j]]] += values[i] * values[j]
+    return gram

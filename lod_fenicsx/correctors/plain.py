@@ -1,0 +1,74 @@
+"""The reference patch solver: PETSc gets the whole saddle-point system."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..petsc import Solver, serial_matrix
+from .condensation import Condensation
+from .skeleton import Block, Skeleton
+
+
+class Task(NamedTuple):
+    """One operator's part of a patch problem."""
+
+    multipliers: np.ndarray  # those whose rows of C are used
+    rows: slice  # its right-hand sides
+
+
+class PlainPatches:
+    """Solves `[K Cᵀ; C 0]` on all the dofs of a patch."""
+
+    is_dense = False
+    flops = 0.0  # not counted
+
+    @staticmethod
+    def block(cells: Condensation, cell: int) -> Block:
+        condensed = cells[cell]
+        dofs = np.concatenate([condensed.boundary, condensed.interior])
+        C = sp.csr_array(np.concatenate([part.rows[:, dofs] for part in condensed.constraints]))
+        K = cells.system.cell_stiffness(cell)[dofs][:, dofs]
+        return Block.of(
+            cells, cell, dofs, sp.block_array([[K, C.T], [C, -sp.diags_array(condensed.relaxation)]]).tocoo()
+        )
+
+    @staticmethod
+    def reduce(cells: Condensation, cell: int, rhs: np.ndarray) -> np.ndarray:
+        """Right-hand sides on the variables of the cell's block."""
+        condensed = cells[cell]
+        multipliers = condensed.size + np.arange(len(condensed.relaxation))
+        return rhs[:, np.concatenate([condensed.boundary, condensed.interior, multipliers])]
+
+    def __init__(self, skeleton: Skeleton, solver: Solver) -> None:
+        self._skeleton, self._solver = skeleton, solver
+
+    def solve(
+        self, patch: np.ndarray, active: np.ndarray, loaded: list[int], tasks: list[Task], x: np.ndarray
+    ) -> None:
+        """Replace the right-hand sides in x, which come from the `loaded` cells, by the solutions."""
+        skeleton = self._skeleton
+        blocks = [
+            (skeleton.blocks[cell].matrix, skeleton.slots[skeleton.variables.at(cell)]) for cell in patch
+        ]
+        entries = [(matrix.data, slots[matrix.row], slots[matrix.col]) for matrix, slots in blocks]
+        all_values, all_rows, all_columns = (np.concatenate(part) for part in zip(*entries))
+        dofs = np.flatnonzero(active < skeleton.dofs)
+        for multipliers, own in tasks:
+            used = np.concatenate([dofs, skeleton.slots[multipliers]])
+            rhs, x[own] = x[own, used], 0
+            if not len(used):
+                continue
+            place = np.full(x.shape[1], -1)
+            place[used] = np.arange(len(used))
+            kept = (place[all_rows] >= 0) & (place[all_columns] >= 0)
+            values, i, j = all_values[kept], place[all_rows[kept]], place[all_columns[kept]]
+
+            # Scale a dof by its K_jj and a multiplier by Σ_j C_zj² / K_jj, so that units do not matter.
+            weights = np.abs(np.bincount(i, values * (i == j), len(used)))
+            in_C = (i >= len(dofs)) & (j < len(dofs))
+            weights += np.bincount(i[in_C], values[in_C] ** 2 / weights[j[in_C]], len(used))
+            scale = weights**-0.5
+            matrix = sp.coo_array((values * scale[i] * scale[j], (i, j)), shape=(len(used),) * 2)
+            self._solver.factorise(serial_matrix(matrix))
+            x[own, used] = self._solver.solve(rhs * scale) * scale

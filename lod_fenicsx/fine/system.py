@@ -1,0 +1,250 @@
+"""The fine problem on the broken dofs: a_T, L_T, the coefficient and the Dirichlet data."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem, la
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..mesh.nested import NestedMesh
+from ..monitor import Monitor
+from ..parallel import collective, warn
+from ..petsc import summed_matrix
+from . import elements, forms
+from .assembly import assemble, diagonal_block, pattern
+
+MAX_CONTRAST = 1e10
+
+_FAULTS = {
+    elements.NOT_FINITE: "has NaN or infinite entries. Check the values of its coefficients",
+    elements.NOT_SYMMETRIC: "is not symmetric. Remove convection terms, and use a symmetric tensor",
+    elements.INDEFINITE: "is indefinite or zero on a cell. The coefficient must be positive (definite), "
+    "and reaction and Robin terms must not be negative",
+}
+
+
+class FineSystem:
+    """What the forms give on this rank's coarse cells, as of the last `update`.
+
+    Attributes:
+        stiffness: The block-diagonal matrix of the a_T.
+        coefficient: A on each fine cell.
+        bounds: The least and the largest A in the domain.
+        fixed: Which broken dofs are Dirichlet dofs.
+        free: Which coarse nodes are free.
+        is_singular: Whether this is a pure Neumann problem.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        coarse_mesh: dolfinx.mesh.Mesh,
+        bcs: Sequence[fem.DirichletBC],
+        coefficient: ufl.core.expr.Expr | None = None,
+        layers: int | None = 0,
+        progress: bool = False,
+        **compiler_options: Any,
+    ) -> None:
+        """`layers` only balances the ranks' work. `compiler_options` go to `dolfinx.fem.form`."""
+        self.V = forms.space_of(a)
+        self.comm = self.V.mesh.comm
+        self.monitor = Monitor(self.comm, progress)
+        self._compiler_options = compiler_options
+        with self.monitor.phase("meshes"):
+            self.mesh = mesh = NestedMesh(self.V, coarse_mesh, layers)
+        with self.monitor.phase("assembly"):
+            self.form = self.compile(a)
+            self._centroid_form = self.compile(forms.at_centroids(a, coefficient))
+            self.stiffness = pattern(mesh.cells, len(mesh.dofs))
+            self.fixed = self._dirichlet_dofs(bcs)
+            self.free = np.ones(len(mesh.coarse.x), bool)
+            self.free[mesh.ownership.everywhere(mesh.coarse.cells[mesh.owned][self.fixed[mesh.corners]])] = (
+                False
+            )
+        self.coefficient = np.zeros(len(mesh.cells))
+
+    def compile(self, form: ufl.Form) -> fem.Form:
+        # DOLFINx writes into the dictionaries that it is given.
+        options = {k: dict(v) if isinstance(v, dict) else v for k, v in self._compiler_options.items()}
+        return fem.form(form, **options)
+
+    def update(self) -> np.ndarray:
+        """Read the coefficients, and return the coarse cells where they changed."""
+        mesh, stiffness, coefficient = self.mesh, self.stiffness, self.coefficient
+        with self.monitor.phase("assembly"):
+            self._assemble()
+            changed = np.union1d(
+                mesh.cells_where(stiffness.data != self.stiffness.data, stiffness.indptr[mesh.dof_starts]),
+                mesh.cells_where(coefficient != self.coefficient, mesh.cell_starts),
+            )
+            return mesh.ownership.everywhere(changed)
+
+    def warn_of_round_off(self) -> None:
+        low, high = self.bounds
+        if high > MAX_CONTRAST * low * (1 + 1e-9):
+            warn(
+                f"The contrast is {high / low:.1e}. Round-off in the energy norm is about 1e-16 times that, "
+                "for any solver. Raise the smallest values of the coefficient."
+            )
+
+    def cell_stiffness(self, cell: int) -> sp.csr_array:
+        """The matrix of a_T."""
+        return diagonal_block(self.stiffness, self.mesh.dofs_of(cell))
+
+    def matrix(self, m: ufl.Form) -> sp.csr_array:
+        """The block-diagonal matrix of any bilinear form."""
+        forms.check_form(m, "m", self.V, 2)
+        matrices = self.mesh.to_parents(elements.element_tensors(self.compile(m), self.V))
+        return assemble(self.stiffness, self.mesh.cells, matrices)
+
+    def vector(self, L: ufl.Form) -> np.ndarray:
+        """The broken vector of a linear form: L_T on each coarse cell."""
+        mesh = self.mesh
+        vector = np.zeros(len(mesh.dofs))
+        if forms.is_zero(L):
+            return vector
+        forms.check_form(L, "L", self.V, 1)
+        with self.monitor.phase("assembly"):
+            if spread := forms.part(L, "cell", "exterior_facet"):
+                vectors = mesh.to_parents(elements.element_tensors(self.compile(spread), self.V))
+                vector += np.bincount(mesh.cells.ravel(), vectors.ravel(), len(vector))
+            if points := forms.part(L, "vertex"):
+                assembled = fem.assemble_vector(self.compile(points))
+                assembled.scatter_reverse(la.InsertMode.add)
+                vector += mesh.split(assembled.array)
+        if not self.comm.allreduce(np.isfinite(vector).all(), MPI.LAND):
+            raise ValueError("The form L has NaN or infinite entries. Check the values of its coefficients.")
+        return vector
+
+    def load(self, L: ufl.Form) -> np.ndarray:
+        """The broken vector of a right-hand side, for which the problem must have a solution."""
+        load = self.vector(L)
+        if self.is_singular:
+            assembled = self.mesh.add(load)
+            total, size = self.comm.allreduce(np.array([assembled.sum(), np.abs(assembled).sum()]))
+            if abs(total) > 1e-8 * size:
+                raise ValueError(
+                    f"The load of a pure Neumann problem must have zero total, but L(1) = {total:.3g}. "
+                    "Subtract the mean of the source, or add a Dirichlet condition."
+                )
+        return self.balanced(load)
+
+    def balanced(self, load: np.ndarray) -> np.ndarray:
+        """Give the load of a pure Neumann problem zero total, by a uniform sink."""
+        if not self.is_singular:
+            return load
+        return load - self.comm.allreduce(load.sum()) / self.mesh.coarse.volumes.sum() * self.integrals
+
+    def lifting(self, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
+        """g: the coarse interpolant of the data at nodes that are not free, and the data at Dirichlet dofs."""
+        mesh = self.mesh
+        if self.comm.allreduce(np.any(self._dirichlet_dofs(bcs) != self.fixed), MPI.LOR):
+            raise ValueError(
+                "bcs may give new values, but only on the space's own Dirichlet dofs. Build a new space."
+            )
+        values = self._zeros()
+        for bc in bcs:
+            bc.set(values)
+        data = mesh.pull(values)
+        if not self.comm.allreduce(np.isfinite(data).all(), MPI.LAND):
+            raise ValueError("The Dirichlet data has NaN or infinite values. Check the values in bcs.")
+        at_nodes = np.repeat(data[mesh.corners], np.diff(mesh.dof_starts), axis=0)
+        return np.where(self.fixed, data, np.einsum("ij,ij->i", mesh.hats, at_nodes))
+
+    def petsc_matrix(self) -> PETSc.Mat:
+        """The matrix as DOLFINx assembles it. A pure Neumann one is made regular by a spring at one node."""
+        mesh, index_map, K = self.mesh, self.V.dofmap.index_map, self.stiffness
+        rows = np.repeat(np.arange(K.shape[0], dtype=np.int32), np.diff(K.indptr))
+        values = np.where(self.fixed[rows] | self.fixed[K.indices], 0, K.data)
+        diagonal = np.flatnonzero(rows == K.indices)
+        values[diagonal[self.fixed]] = 1 / mesh.copies[self.fixed]
+        if self.is_singular and 0 in mesh.owned:
+            values[diagonal[mesh.corners[0, mesh.coarse.cells[0].argmin()]]] *= 2
+        dofs = mesh.dofs.astype(PETSc.IntType)
+        entries = sp.coo_array((values, (dofs[rows], dofs[K.indices])), shape=(index_map.size_global,) * 2)
+        return summed_matrix(self.comm, (index_map.size_local,) * 2, entries, diagonal=False)
+
+    def residual(self, load: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The broken vector of L − a(u, ·), without its entries at Dirichlet dofs."""
+        return np.where(self.fixed, 0, load - self.stiffness @ u)
+
+    def energy(self, u: np.ndarray) -> float:
+        """The energy norm of a broken function."""
+        return abs(self.comm.allreduce(u @ (self.stiffness @ u))) ** 0.5
+
+    def normalise(self, u: np.ndarray) -> np.ndarray:
+        """Give the solution of a pure Neumann problem zero mean."""
+        if not self.is_singular:
+            return u
+        return u - self.comm.allreduce(self.integrals @ u) / self.mesh.coarse.volumes.sum()
+
+    @cached_property
+    def integrals(self) -> np.ndarray:
+        """The broken load of f = 1."""
+        mesh = self.mesh
+        return mesh.coarse.reference.apply_mass(mesh.cells, mesh.measure, np.ones((len(mesh.dofs), 1)))[:, 0]
+
+    def _zeros(self) -> np.ndarray:
+        return np.zeros(self.V.dofmap.index_map.size_local + self.V.dofmap.index_map.num_ghosts)
+
+    def _dirichlet_dofs(self, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
+        marked = self._zeros()
+        with collective(self.comm):
+            if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
+                raise TypeError("bcs must be a list of dolfinx.fem.DirichletBC objects.")
+            for bc in bcs:
+                space = getattr(bc.function_space, "_cpp_object", bc.function_space)
+                if not self.V._cpp_object.contains(space):
+                    raise ValueError(
+                        "A Dirichlet condition belongs to another function space than the form a."
+                    )
+                marked[bc.dof_indices()[0]] = 1
+        return self.mesh.pull(marked) > 0
+
+    def _assemble(self) -> None:
+        """Nothing is stored until all checks have passed, so that a refused update leaves the system whole."""
+        mesh, geometry = self.mesh, self.V.mesh.geometry
+        matrices = elements.element_tensors(self._centroid_form, self.V)
+        coefficient = mesh.to_parents(
+            elements.centroid_coefficient(matrices, geometry.x, geometry.dofmaps[0])
+        )
+        coefficient /= mesh.coarse.reference.dim * mesh.measure.sum(axis=1)
+        del matrices
+        if bad := self.comm.allreduce(np.count_nonzero(~((coefficient > 0) & (coefficient < np.inf)))):
+            raise ValueError(
+                f"The coefficient is zero, negative, infinite or NaN on {bad} fine cells. It must be positive "
+                "and finite everywhere: give those cells a small floor value, or leave them out of the mesh."
+            )
+
+        matrices = mesh.to_parents(elements.element_tensors(self.form, self.V))
+        flags = elements.properties(matrices)
+        found = self.comm.allreduce(int(np.bitwise_or.reduce(flags)), MPI.BOR)
+        for flag, fault in _FAULTS.items():
+            if found & flag:
+                raise ValueError(f"The form a {fault}.")
+        self.is_singular = self._floats(flags & elements.NO_NULL_SPACE > 0)
+        self.stiffness, self.coefficient = assemble(self.stiffness, mesh.cells, matrices), coefficient
+        low = self.comm.allreduce(coefficient.min(initial=np.inf), MPI.MIN)
+        high = self.comm.allreduce(coefficient.max(initial=0), MPI.MAX)
+        self.bounds = float(low), float(high)
+
+    def _floats(self, reacts: np.ndarray) -> bool:
+        """Whether constants are free: no Dirichlet dof, reaction or Robin term holds the solution."""
+        mesh = self.mesh
+        held = np.union1d(
+            mesh.cells_where(reacts, mesh.cell_starts), mesh.cells_where(self.fixed, mesh.dof_starts)
+        )
+        parts = mesh.coarse.components()
+        floating = np.setdiff1d(parts, parts[mesh.ownership.everywhere(held)])
+        if len(floating) and parts.max() > 0:
+            raise ValueError(
+                "The domain has several separate parts, and one has no Dirichlet dof, reaction or Robin term. "
+                "Give each part one of these, or solve on each part alone."
+            )
+        return len(floating) > 0

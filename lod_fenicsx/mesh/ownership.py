@@ -1,0 +1,57 @@
+"""Which rank owns each coarse cell, and how data about cells moves between ranks."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from mpi4py import MPI
+
+from .coarse import CoarseMesh
+
+
+class Ownership:
+    """Each rank owns a range of coarse cells, and solves their patches. The ranges cost about the same."""
+
+    def __init__(self, comm: MPI.Comm, coarse: CoarseMesh, children: np.ndarray, layers: int | None) -> None:
+        """`children` counts the fine cells of each coarse cell."""
+        self.comm = comm
+        costs = np.ones(coarse.size)
+        if comm.size > 1:
+            sample, patches = coarse.sample_patches(layers)
+            # Nested dissection of n unknowns takes n^1.5 operations in 2D and n^2 in 3D.
+            work = (patches @ children.astype(float)) ** ((coarse.reference.dim + 1) / 2)
+            costs = np.interp(np.arange(coarse.size), sample, work)
+        self.ranks = ((np.cumsum(costs) - costs / 2) * comm.size / costs.sum()).astype(np.int32)
+        self.cells = range(*np.searchsorted(self.ranks, [comm.rank, comm.rank + 1]).tolist())
+
+    def fetch[T](self, cells: Iterable[int], get: Callable[[int], T]) -> dict[int, T]:
+        """`get(cell)` for the cells that this rank asks for, each evaluated by its owner."""
+        wanted: list[list[int]] = [[] for _ in range(self.comm.size)]
+        for cell in cells:
+            wanted[self.ranks[cell]].append(int(cell))
+        answers = [{cell: get(cell) for cell in asked} for asked in self._swap(wanted)]
+        return {cell: item for part in self._swap(answers) for cell, item in part.items()}
+
+    def deliver[T](self, items: dict[int, T]) -> dict[int, list[T]]:
+        """Send each item to the owner of its cell, who gets a list of them for the cell."""
+        parcels: list[dict[int, T]] = [{} for _ in range(self.comm.size)]
+        for cell, item in items.items():
+            parcels[self.ranks[cell]][cell] = item
+        delivered: dict[int, list[T]] = {}
+        for parcel in self._swap(parcels):
+            for cell, item in parcel.items():
+                delivered.setdefault(cell, []).append(item)
+        return delivered
+
+    def everywhere(self, cells: Iterable[int]) -> np.ndarray:
+        """The numbers that any rank gives, sorted and without repeats."""
+        return np.unique(np.concatenate(self.comm.allgather(np.fromiter(cells, np.int64))))
+
+    def mine(self, cells: np.ndarray) -> list[int]:
+        return cells[self.ranks[cells] == self.comm.rank].tolist()
+
+    def _swap[T](self, parcels: list[T]) -> list[T]:
+        """An all-to-all that does not copy this rank's own parcel."""
+        rank = self.comm.rank
+        received = self.comm.alltoall([None if r == rank else parcel for r, parcel in enumerate(parcels)])
+        received[rank] = parcels[rank]
+        return received

@@ -1,0 +1,1 @@
+"""The multiscale basis, and the coarse problems on it."""

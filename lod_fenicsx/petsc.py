@@ -1,0 +1,143 @@
+"""PETSc's linear solvers, with options that do not outlive them and failures that raise."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .parallel import Route
+
+type Options = Mapping[str, Any]
+
+CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
+MUMPS = CHOLESKY | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+
+
+@contextmanager
+def destroying(thing: Any) -> Iterator[Any]:
+    try:
+        yield thing
+    finally:
+        thing.destroy()
+
+
+@contextmanager
+def options_set(prefix: str, defaults: Options, options: Options | None = None) -> Iterator[None]:
+    """Fill PETSc's options database for a while. What is there already beats `defaults`, but not `options`."""
+    database = PETSc.Options(prefix)
+    chosen = {name: value for name, value in defaults.items() if not database.hasName(name)} | dict(
+        options or {}
+    )
+    before = {name: database.getString(name) for name in chosen if database.hasName(name)}
+    try:
+        for name, value in chosen.items():
+            database[name] = value
+        yield
+    finally:
+        for name in chosen:
+            database.delValue(name)
+        for name, value in before.items():
+            database[name] = value
+
+
+def summed_matrix(
+    comm: MPI.Comm, shape: tuple[int, int], entries: sp.coo_array, diagonal: bool = True
+) -> PETSc.Mat:
+    """The sum of all ranks' entries, of which this rank gets `shape` rows and columns.
+
+    With `diagonal`, that is stored even where it is zero, as PETSc's factorisations need.
+    """
+    ends = np.cumsum(comm.allgather(shape[0]))
+    rows, columns, values = entries.row, entries.col, entries.data
+    if comm.size > 1:
+        route = Route(comm, np.searchsorted(ends, rows, side="right").astype(np.int32))
+        rows, columns = (route.send(part.astype(PETSc.IntType, copy=False)) for part in (rows, columns))
+        values = route.send(values)
+    first = int(ends[comm.rank]) - shape[0]
+    own = np.arange(shape[0] * diagonal, dtype=PETSc.IntType)
+    places = np.concatenate([rows - first, own]), np.concatenate([columns, own + first])
+    local = sp.csr_array((np.concatenate([values, 0.0 * own]), places), shape=(shape[0], entries.shape[1]))
+    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType, copy=False), local.data
+    return PETSc.Mat().createAIJ([*zip(shape, entries.shape)], csr=csr, comm=comm)
+
+
+def serial_matrix(matrix: sp.sparray) -> PETSc.Mat:
+    return summed_matrix(MPI.COMM_SELF, matrix.shape, matrix.tocoo())
+
+
+def share(comm: MPI.Comm, size: int) -> slice:
+    """This rank's part of a vector, as PETSc divides it."""
+    return slice(
+        *(rank * (size // comm.size) + min(rank, size % comm.size) for rank in (comm.rank, comm.rank + 1))
+    )
+
+
+class Solver:
+    """A KSP for one matrix after another. `close` destroys it."""
+
+    def __init__(
+        self, comm: MPI.Comm, name: str, prefix: str, defaults: Options, options: Options | None
+    ) -> None:
+        self._comm, self._name = comm, name
+        self._options = prefix, defaults, options
+        self.has_options = bool(options)
+        self._ksp = PETSc.KSP().create(comm)
+        self._ksp.setOptionsPrefix(prefix)
+
+    @contextmanager
+    def configured(self) -> Iterator[None]:
+        """Keep the options in PETSc's database, where factorisations and inner solvers look for them."""
+        with options_set(*self._options), self._failures():
+            self._ksp.setFromOptions()
+            yield
+
+    def factorise(self, matrix: PETSc.Mat) -> None:
+        """Take over a matrix. Call it while `configured`."""
+        with destroying(matrix):
+            self._ksp.reset()
+            self._ksp.setOperators(matrix)
+        self._ksp.setUp()
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        """Solve for each row of `rhs`, which holds this rank's part of a right-hand side."""
+        solution = np.zeros(rhs.shape)
+        sizes = (rhs.shape[1], None), (None, len(rhs))
+        with (
+            self._failures(),
+            destroying(PETSc.Mat().createDense(sizes, array=rhs.ravel(), comm=self._comm)) as B,
+            destroying(PETSc.Mat().createDense(sizes, array=solution.ravel(), comm=self._comm)) as X,
+        ):
+            self._ksp.matSolve(B, X)
+            reason = self._ksp.getConvergedReason()
+            if not self._comm.allreduce(reason >= 0 and np.isfinite(solution).all(), MPI.LAND):
+                self._fail(f"PETSc's reason is {reason}")
+            if self.has_options and self._ksp.getType() == "preonly":
+                self._check_residual(B, X)
+        return solution
+
+    def close(self) -> None:
+        self._ksp.destroy()
+
+    def _check_residual(self, B: PETSc.Mat, X: PETSc.Mat) -> None:
+        """`preonly` reports success even with a preconditioner that is no factorisation."""
+        with destroying(self._ksp.getOperators()[0]) as matrix, destroying(matrix.matMult(X)) as residual:
+            residual.axpy(-1, B)
+            if residual.norm() > 1e-6 * (X.norm() + B.norm()):
+                self._fail("its residual is large")
+
+    @contextmanager
+    def _failures(self) -> Iterator[None]:
+        try:
+            yield
+        except PETSc.Error as error:
+            self._fail(" ".join(str(error).split("\n")[-2:]))
+
+    def _fail(self, reason: str) -> None:
+        raise RuntimeError(
+            f"The factorisation or solve of {self._name} failed: {reason}. Check the PETSc options that it "
+            "was given, and that the contrast is below 1e12."
+        ) from None
