@@ -58,7 +58,10 @@ def interpolation_matrix(space: MultiscaleSpace) -> PETSc.Mat:
 def patch_cells(space: MultiscaleSpace, point: ArrayLike, layers: int | None = None) -> np.ndarray:
     """The cells of U_k(T) that this rank owns, as local indices of the coarse mesh. k is the space's by default."""
     coarse, topology = space._system.mesh.coarse, space._coarse_mesh.topology
-    layers = space._method.patches.layers if layers is None else layers
+    if layers is None:
+        layers = space._method.patches.layers
+    elif not isinstance(layers, Integral) or layers < 0:
+        raise ValueError(f"layers must be a whole number from 0 up, or None for the space's, not {layers!r}.")
     numbers = coarse.numbers[coarse.around(np.array([_cell(space, point)]), layers)]
     first, end = topology.index_map(topology.dim).local_range
     return np.sort(numbers[(first <= numbers) & (numbers < end)] - first).astype(np.int32)
@@ -107,8 +110,7 @@ def node_classes(space: MultiscaleSpace) -> np.ndarray:
 def integration_weights(space: MultiscaleSpace, nodes: ArrayLike) -> fem.Function:
     """The sum of some nodes' weights w, as a DG0 Function. For a geometric operator, w indicates σ_z."""
     operator = _operator(space, Projection, "integration domains")
-    for node in np.ravel(nodes):
-        _check_number(node, len(space.nodes), "free nodes")
+    _check_nodes(space, nodes)
     weights = summed_weights(space._system, operator, space._basis.nodes[np.ravel(nodes).astype(int)])
     return space._system.mesh.cell_function(weights, "weights")
 
@@ -138,6 +140,11 @@ def _cell(space: MultiscaleSpace, point: ArrayLike) -> int:
     if cell < 0:
         raise ValueError(f"The point {point!r} lies outside the mesh. Give one inside a coarse cell.")
     return int(cell)
+
+
+def _check_nodes(space: MultiscaleSpace, nodes: ArrayLike) -> None:
+    for node in np.ravel(nodes).tolist():
+        _check_number(node, len(space._basis.nodes), "free nodes")
 
 
 def _check_number(number: int, count: int, what: str) -> None:

@@ -2,5 +2,24 @@
 
 from .figures import panels, save_figure
 from .functions import plot, plot_mesh
+from .method import (
+    plot_basis_function,
+    plot_coefficient,
+    plot_corrector,
+    plot_diagnosis,
+    plot_node_classes,
+    plot_patch,
+)
 
-__all__ = ["panels", "plot", "plot_mesh", "save_figure"]
+__all__ = [
+    "panels",
+    "plot",
+    "plot_basis_function",
+    "plot_coefficient",
+    "plot_corrector",
+    "plot_diagnosis",
+    "plot_mesh",
+    "plot_node_classes",
+    "plot_patch",
+    "save_figure",
+]
