@@ -13,6 +13,7 @@ if find_spec("dolfinx") is None:
 
 from . import analysis, gallery, plotting
 from .accuracy.diagnosis import CoverageWarning, Diagnosis
+from .comparison import compare
 from .interpolation import Geometric, NodePatch, NodeVariables, Projection, Spectral
 from .io import load_field, read_field, read_mesh, to_conductivity
 from .meshing import coefficient_from_array, meshes_from_array, refine, transfer
@@ -42,6 +43,7 @@ __all__ = [
     "boundary_flow",
     "check_writable",
     "coefficient_from_array",
+    "compare",
     "diagnose",
     "energy_error",
     "flux",

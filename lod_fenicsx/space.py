@@ -83,12 +83,6 @@ class MultiscaleSpace:
         _build: bool = True,
     ) -> None:
         operator = resolve(interpolation)
-        if layers is not None and (
-            isinstance(layers, bool) or not isinstance(layers, Integral) or layers < 0
-        ):
-            raise ValueError(
-                f"layers must be a whole number from 0 up, or None for no limit, not {layers!r}."
-            )
         if patch_solver not in PATCH_SOLVERS:
             raise ValueError(
                 f"Unknown patch_solver {patch_solver!r}. Choose one of {', '.join(PATCH_SOLVERS)}."
@@ -99,7 +93,7 @@ class MultiscaleSpace:
             raise ValueError(
                 "petrov_galerkin needs one basis function for each hat: no source_degree, and not spectral."
             )
-        layers, source_degree = (None if n is None else int(n) for n in (layers, source_degree))
+        layers, source_degree = check_layers(layers), None if source_degree is None else int(source_degree)
 
         self._a, self._bcs, self._coarse_mesh = a, [] if bcs is None else bcs, coarse_mesh
         compiler = {
@@ -312,6 +306,14 @@ class MultiscaleSpace:
                 f"The error may be large. {advice} Check it with estimate_error, or set a tolerance.",
                 CoverageWarning,
             )
+
+
+def check_layers(layers: int | None) -> int | None:
+    if layers is None:
+        return None
+    if isinstance(layers, bool) or not isinstance(layers, Integral) or layers < 0:
+        raise ValueError(f"layers must be a whole number from 0 up, or None for no limit, not {layers!r}.")
+    return int(layers)
 
 
 def check_tolerance(tolerance: float | None) -> None:

@@ -101,12 +101,7 @@ def backward(panel: np.ndarray, places: np.ndarray, x: np.ndarray) -> None:
     (p, m), n = panel.shape, len(x)
     y = _gather(places, x)
     if _is_small(panel, x):
-        for i in range(p - 1, -1, -1):
-            for c in range(n):
-                total = 0.0
-                for j in range(np.uint64(i + 1), np.uint64(m)):
-                    total += panel[i, j] * y[c, j]
-                y[c, i] = (y[c, i] - total) / panel[i, i]
+        _backward_by_hand(panel, y)
     else:
         _subtract_product(T, p, m - p, panel[0, p:], y[0, p:], y[0], y)
         dtrsm(
@@ -116,9 +111,33 @@ def backward(panel: np.ndarray, places: np.ndarray, x: np.ndarray) -> None:
 
 
 @compiled
+def _backward_by_hand(panel: np.ndarray, y: np.ndarray) -> None:
+    """Four rows of y at a time share each pass over the panel. Fewer repeat the last, unless it is alone."""
+    p, m = panel.shape
+    for a in range(0, len(y), 4):
+        b, c, d = min(a + 1, len(y) - 1), min(a + 2, len(y) - 1), min(a + 3, len(y) - 1)
+        for i in range(p - 1, -1, -1):
+            u, v, w, z = y[a, i], y[b, i], y[c, i], y[d, i]
+            if a == d:
+                for j in range(np.uint64(i + 1), np.uint64(m)):
+                    z -= panel[i, j] * y[d, j]
+            else:
+                for j in range(np.uint64(i + 1), np.uint64(m)):
+                    entry = panel[i, j]
+                    u, v, w, z = (
+                        u - entry * y[a, j],
+                        v - entry * y[b, j],
+                        w - entry * y[c, j],
+                        z - entry * y[d, j],
+                    )
+            inverse = 1 / panel[i, i]
+            y[a, i], y[b, i], y[c, i], y[d, i] = u * inverse, v * inverse, w * inverse, z * inverse
+
+
+@compiled
 def _is_small(panel: np.ndarray, x: np.ndarray) -> bool:
     """Whether BLAS would spend longer on copying the panel than on the arithmetic."""
-    return len(x) <= 4 or len(x) * panel.size < 2000
+    return len(x) <= 12 or len(x) * panel.size < 2000
 
 
 @compiled

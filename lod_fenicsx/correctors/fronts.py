@@ -1,11 +1,5 @@
-"""The fast patch solver: eliminate a patch's skeleton up to its last separator, and give PETSc the rest.
+"""The fast patch solver: eliminate a patch's skeleton up to its last separator, and give PETSc the rest."""
 
-All patches follow the coarse mesh's one bisection tree. What the elimination leaves of the cells in one
-branch then depends on those cells alone, and neighbouring patches share it.
-"""
-
-from bisect import bisect_left
-from collections import OrderedDict
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +11,8 @@ from ..petsc import Solver, serial_matrix
 from . import dense
 from .condensation import Condensation
 from .plain import Task
+from .plan import Cache, Piece, cache_capacity, plan
 from .skeleton import Block, Skeleton
-
-
-def cache_capacity(patch_bytes: float) -> float:
-    """The bytes of fronts to keep for reuse, given those of the largest patch's blocks."""
-    return max(2**24, 16 * patch_bytes)
 
 
 class Step(NamedTuple):
@@ -65,40 +55,37 @@ class CondensedPatches:
         condensed = cells[cell]
         return condensed.condense(rhs)[:, : len(condensed.schur) - len(condensed.sources)]
 
-    def __init__(self, skeleton: Skeleton, solver: Solver) -> None:
+    def __init__(self, skeleton: Skeleton, solver: Solver, patches: list[np.ndarray]) -> None:
         self._skeleton, self._solver = skeleton, solver
         self._leaves = {c: Front(b.matrix, skeleton.variables.at(c), ()) for c, b in skeleton.blocks.items()}
         diagonals = np.concatenate([block.matrix.diagonal() for block in skeleton.blocks.values()])
         self._diagonal = np.abs(np.bincount(skeleton.variables.items, diagonals))
-        tree = skeleton.coarse.tree
-        self._left, self._start, self._stop = tree.left.tolist(), tree.start.tolist(), tree.stop.tolist()
-        self._block_bytes = 8 * np.diff(skeleton.variables.starts) ** 2
-        self._cache: OrderedDict[tuple[int, ...], tuple[Front, int]] = OrderedDict()
-        self._cached, self._capacity = 0, 0.0
+        self._pieces = plan(skeleton.coarse.tree, patches)
+        block_bytes = 8 * np.diff(skeleton.variables.starts) ** 2
+        self._cache = Cache[Front](cache_capacity(max(block_bytes[patch].sum() for patch in patches)))
         self.flops = 0.0
 
     def solve(
-        self, patch: np.ndarray, active: np.ndarray, loaded: list[int], tasks: list[Task], x: np.ndarray
+        self, number: int, active: np.ndarray, loaded: list[int], tasks: list[Task], x: np.ndarray
     ) -> None:
-        """Replace the right-hand sides in x, which come from the `loaded` cells, by the solutions."""
-        slots = self._skeleton.slots
-        if len(patch) < self._skeleton.coarse.size:  # A rank meets a patch that covers the domain only once.
-            self._capacity = max(self._capacity, cache_capacity(self._block_bytes[patch].sum()))
-        _, left, right = self._halves(tuple(patch.tolist()), len(self._left) - 1)
+        """For one of the patches, replace the right-hand sides in x, from the `loaded` cells, by the solutions."""
+        slots, piece = self._skeleton.slots, self._pieces[number]
+        left, right = map(self._front, piece.halves) if piece.halves else (self._front(piece), _NOTHING)
         steps = left.steps + right.steps
         for step in steps:
             if step.first <= loaded[-1] and loaded[0] <= step.last:
                 _forward(step.panel, step.variables, slots, x)
 
-        root = np.union1d(left.variables, right.variables)
+        root = _union(left.variables, right.variables)
         root = root[slots[root] >= 0]
-        separator = root[root < self._skeleton.dofs]
+        separator = root[: root.searchsorted(self._skeleton.dofs)]
         for multipliers, rows in tasks:
             variables = np.concatenate([separator, multipliers])
-            rhs = x[rows, slots[variables]]
-            x[rows, slots[root]] = 0
+            places = slots[variables]
+            rhs = x[rows].take(places, axis=1)
+            x[rows, slots[root[len(separator) :]]] = 0
             if len(variables):
-                x[rows, slots[variables]] = self._solve_root(left, right, variables, len(separator), rhs)
+                x[rows, places] = self._solve_root(left, right, variables, len(separator), rhs)
 
         x[:, -1] = 0
         for step in reversed(steps):
@@ -117,37 +104,20 @@ class CondensedPatches:
         self.flops += len(matrix) ** 3 / 3
         return self._solver.solve(rhs * scale) * scale
 
-    def _halves(self, cells: tuple[int, ...], node: int) -> tuple[int, Front, Front]:
-        """The lowest branch under a node that holds all the cells, and the fronts of its two sides."""
-        while (left := self._left[node]) >= 0:
-            cut = bisect_left(cells, self._stop[left])
-            if 0 < cut < len(cells):
-                return node, self._front(cells[:cut], left), self._front(cells[cut:], node - 1)
-            node = left if cut else node - 1
-        return node, self._leaves[cells[0]], _NOTHING
+    def _front(self, piece: Piece) -> Front:
+        return self._cache.take(piece, self._build) if piece.halves else self._leaves[piece.first]
 
-    def _front(self, cells: tuple[int, ...], node: int) -> Front:
-        if len(cells) == 1:
-            return self._leaves[cells[0]]
-        if cells in self._cache:
-            self._cache.move_to_end(cells)
-            return self._cache[cells][0]
-        node, left, right = self._halves(cells, node)
-        skeleton, holders = self._skeleton, self._skeleton.coarse.holders
-        branch = self._start[node], self._stop[node], skeleton.inside
+    def _build(self, piece: Piece) -> tuple[Front, int]:
+        left, right = map(self._front, piece.halves)
+        skeleton, holders, tree = self._skeleton, self._skeleton.coarse.holders, self._skeleton.coarse.tree
+        branch = int(tree.start[piece.node]), int(tree.stop[piece.node]), skeleton.inside
         panel, update, variables = _merge(
             *left[:2], *right[:2], skeleton.entities, holders.indptr, holders.indices, *branch
         )
         p, m = panel.shape
         self.flops += p**3 / 3 + p * m * (m - p)
-        step = (Step(panel, variables, cells[0], cells[-1]),) if p else ()
-        front = Front(update, variables[p:], left.steps + right.steps + step)
-
-        self._cache[cells] = front, panel.nbytes + update.nbytes
-        self._cached += panel.nbytes + update.nbytes
-        while self._cached > self._capacity:
-            self._cached -= self._cache.popitem(last=False)[1][1]
-        return front
+        step = (Step(panel, variables, piece.first, piece.last),) if p else ()
+        return Front(update, variables[p:], left.steps + right.steps + step), panel.nbytes + update.nbytes
 
 
 @compiled
@@ -164,19 +134,16 @@ def _merge(
     inside: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Join two fronts in the branch of cells [start, stop), and eliminate the dofs that lie within it."""
-    variables = np.empty(len(left_variables) + len(right_variables), np.int64)
-    i = j = size = pivots = 0
-    while i < len(left_variables) or j < len(right_variables):
-        a = left_variables[i] if i < len(left_variables) else 2**62
-        b = right_variables[j] if j < len(right_variables) else 2**62
-        v = min(a, b)
-        i, j = i + (a == v), j + (b == v)
+    variables = _union(left_variables, right_variables)
+    size = pivots = 0
+    for k in range(len(variables)):
+        v = variables[k]
         enclosed, on_rim = v < len(entities), False
         if enclosed:
-            for k in range(starts[entities[v]], starts[entities[v] + 1]):
-                in_branch = start <= holders[k] < stop
+            for h in range(starts[entities[v]], starts[entities[v] + 1]):
+                in_branch = start <= holders[h] < stop
                 enclosed &= in_branch
-                on_rim |= in_branch and not inside[holders[k]]
+                on_rim |= in_branch and not inside[holders[h]]
         if not on_rim:  # Enclosed dofs have the lowest numbers, so the pivots come first.
             variables[size] = v
             size, pivots = size + 1, pivots + enclosed
@@ -213,6 +180,18 @@ def _root(
         for j in range(np.uint64(i), np.uint64(size)):
             matrix[i, j] *= scale[i] * scale[j]
     return matrix, scale
+
+
+@compiled
+def _union(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Of two ascending lists."""
+    union = np.empty(len(left) + len(right), np.int64)
+    i = j = size = 0
+    while i < len(left) or j < len(right):
+        a, b = left[i] if i < len(left) else 2**62, right[j] if j < len(right) else 2**62
+        union[size] = min(a, b)
+        i, j, size = i + (a <= b), j + (b <= a), size + 1
+    return union[:size]
 
 
 @compiled

@@ -48,7 +48,7 @@ class CutRows:
         if len(multipliers) < 2:
             return multipliers
         # The Gram matrix is quick but squares the condition number: it can only show clear independence.
-        if scipy.linalg.lapack.dpstrf(gram[real][:, real] / np.outer(norms, norms), tol=1e-8)[2] == len(
+        if scipy.linalg.lapack.dpstrf(gram[real][:, real] / norms / norms[:, None], tol=1e-8)[2] == len(
             norms
         ):
             return multipliers
@@ -80,9 +80,12 @@ def _gram(
     places: np.ndarray,
     size: int,
 ) -> np.ndarray:
+    """The upper triangle of C Cᵀ."""
     gram = np.zeros((size, size))
     for row in rows:
-        for i in range(starts[row], starts[row + 1]):
-            for j in range(starts[row], starts[row + 1]):
-                gram[places[columns[i]], places[columns[j]]] += values[i] * values[j]
+        end = np.uint64(starts[row + 1])
+        for i in range(np.uint64(starts[row]), end):
+            first = np.uint64(places[np.uint32(columns[i])])
+            for j in range(i, end):
+                gram[first, np.uint64(places[np.uint32(columns[j])])] += values[i] * values[j]
     return gram

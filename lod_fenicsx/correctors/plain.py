@@ -40,14 +40,14 @@ class PlainPatches:
         multipliers = condensed.size + np.arange(len(condensed.relaxation))
         return rhs[:, np.concatenate([condensed.boundary, condensed.interior, multipliers])]
 
-    def __init__(self, skeleton: Skeleton, solver: Solver) -> None:
-        self._skeleton, self._solver = skeleton, solver
+    def __init__(self, skeleton: Skeleton, solver: Solver, patches: list[np.ndarray]) -> None:
+        self._skeleton, self._solver, self._patches = skeleton, solver, patches
 
     def solve(
-        self, patch: np.ndarray, active: np.ndarray, loaded: list[int], tasks: list[Task], x: np.ndarray
+        self, number: int, active: np.ndarray, loaded: list[int], tasks: list[Task], x: np.ndarray
     ) -> None:
-        """Replace the right-hand sides in x, which come from the `loaded` cells, by the solutions."""
-        skeleton = self._skeleton
+        """For one of the patches, replace the right-hand sides in x, from the `loaded` cells, by the solutions."""
+        skeleton, patch = self._skeleton, self._patches[number]
         blocks = [
             (skeleton.blocks[cell].matrix, skeleton.slots[skeleton.variables.at(cell)]) for cell in patch
         ]

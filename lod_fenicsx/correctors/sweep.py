@@ -90,15 +90,16 @@ class Patches:
         for i, cell in enumerate(loaded.tolist()):
             patch = patches.indices[patches.indptr[i] : patches.indptr[i + 1]]
             groups.setdefault(patch.astype(np.int64).tobytes(), []).append(cell)
+        distinct = [np.frombuffer(name, np.int64).copy() for name in groups]
 
         cut_rows = CutRows(skeleton)
         relaxed = [part.relaxation > 0 for part in self.cells[loaded[0]].constraints]
         defaults = CHOLESKY if self._kind.is_dense and not self._options else MUMPS
         solver = Solver(MPI.COMM_SELF, "a patch problem", self._prefix, defaults, self._options)
         with closing(solver), solver.configured():
-            method = self._kind(skeleton, solver)
-            for name, group in self.cells.system.monitor.track(groups.items()):
-                patch = np.frombuffer(name, np.int64).copy()
+            method = self._kind(skeleton, solver, distinct)
+            for number, group in enumerate(self.cells.system.monitor.track(groups.values())):
+                patch = distinct[number]
                 active = skeleton.enter(patch)
                 multipliers = np.sort(active[active >= skeleton.dofs])
                 tasks, parts, count = [], [], 0
@@ -111,8 +112,8 @@ class Patches:
                         keys, values = add(shares)
                         tasks.append(Task(own, slice(count, count := count + len(keys))))
                         parts.append((sums[operator], keys, values))
-                x = np.concatenate([values for _, _, values in parts])
-                method.solve(patch, active, group, tasks, x)
+                x = np.concatenate([values for _, _, values in parts]) if len(parts) > 1 else values
+                method.solve(number, active, group, tasks, x)
                 for task, (total, keys, _) in zip(tasks, parts):
                     total.add(patch, keys, x[task.rows])
             self.work.update({"patches": len(groups), "flops": int(method.flops)})
@@ -176,5 +177,6 @@ def _accumulate(
         for c in range(len(keys)):
             while cell_keys[key_starts[cell] + row] != keys[c]:
                 row += 1
-            for i in range(width):
-                sums[starts[cell] + row * width + i] += x[c, slots[variables[first + i]]]
+            source, target = np.uint64(first), np.uint64(starts[cell] + row * width)
+            for i in range(np.uint64(width)):
+                sums[target + i] += x[c, slots[np.uint64(variables[source + i])]]

@@ -79,14 +79,15 @@ def _measure(x: np.ndarray, cells: np.ndarray, gradients: np.ndarray, weights: n
 @compiled
 def _apply_mass(cells: np.ndarray, measure: np.ndarray, mass: np.ndarray, values: np.ndarray) -> np.ndarray:
     result = np.zeros_like(values)
+    size, width = cells.shape[1], np.uint64(values.shape[1])
     for c in range(len(cells)):
         for q in range(len(mass)):
-            if measure[c, q] != 0:
-                for i in range(cells.shape[1]):
-                    row = np.uint32(cells[c, i])
-                    for k in range(values.shape[1]):
-                        total = 0.0
-                        for j in range(cells.shape[1]):
-                            total += mass[q, i, j] * values[np.uint32(cells[c, j]), k]
-                        result[row, k] += measure[c, q] * total
+            if measure[c, q] == 0:
+                continue
+            for i in range(size):
+                row = np.uint32(cells[c, i])
+                for j in range(size):
+                    entry, column = measure[c, q] * mass[q, i, j], np.uint32(cells[c, j])
+                    for k in range(width):
+                        result[row, k] += entry * values[column, k]
     return result

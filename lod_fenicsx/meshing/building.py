@@ -25,8 +25,23 @@ def build_mesh(comm: MPI.Comm, cell_name: str, cells: np.ndarray, x: np.ndarray)
     def stay(*_: object) -> object:
         return graph.adjacencylist(np.full((len(cells), 1), comm.rank, np.int32))._cpp_object
 
+    def with_neighbours(*_: object) -> object:
+        vertices, counts = np.unique(cells, return_counts=True)
+        ends = comm.allgather(vertices[counts == 1])
+        shared = np.array([np.isin(cells, other).any(axis=1) for other in ends]).reshape(
+            comm.size, len(cells)
+        )
+        shared[comm.rank] = True
+        order = np.roll(np.arange(comm.size, dtype=np.int32), -comm.rank)  # The owner comes first.
+        starts = np.append(0, np.cumsum(shared.sum(axis=0))).astype(np.int32)
+        return graph.adjacencylist(order[np.nonzero(shared[order].T)[1]], starts)._cpp_object
+
     element = basix.ufl.element("Lagrange", cell_name, 1, shape=(x.shape[1],))
-    return create_mesh(comm, cells, element, x, partitioner=stay if comm.size > 1 else None)
+    if comm.size == 1:
+        return create_mesh(comm, cells, element, x)
+    if cell_name == "interval":  # Without ghosts, DOLFINx takes the point between two ranks for a boundary.
+        return create_mesh(comm, cells, element, x, partitioner=with_neighbours)
+    return create_mesh(comm, cells, element, x, partitioner=stay)
 
 
 def cellwise_function(mesh: Mesh, values: np.ndarray, name: str = "coefficient") -> fem.Function:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from ..correctors.fronts import cache_capacity
+from ..correctors.plan import cache_capacity
 from ..correctors.sweep import Patches
 from ..interpolation import Interpolation, NodeVariables
 

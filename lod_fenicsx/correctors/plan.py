@@ -1,0 +1,76 @@
+"""Which fronts some patches need, and how often, so that each is kept just until its last use.
+
+All patches follow the coarse mesh's one bisection tree. What the elimination leaves of a patch's cells in
+one branch then depends on those cells alone, and neighbouring patches share it.
+"""
+
+from bisect import bisect_left
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from ..mesh.bisection import Tree
+
+
+def cache_capacity(patch_bytes: float) -> float:
+    """The most bytes of fronts to keep for reuse, given those of the largest patch's blocks."""
+    return max(2**24, 12 * patch_bytes)
+
+
+class Piece:
+    """The cells, from `first` to `last`, that a patch has in the branch of the tree at `node`."""
+
+    __slots__ = ("first", "halves", "last", "node", "uses", "was_built")
+
+    def __init__(self, cells: tuple[int, ...], node: int, halves: tuple["Piece", ...]) -> None:
+        self.first, self.last, self.node, self.halves = cells[0], cells[-1], node, halves
+        self.uses, self.was_built = 0, False
+
+
+def plan(tree: Tree, patches: Iterable[np.ndarray]) -> list[Piece]:
+    """Each patch as a piece. Equal pieces are one object, which counts the pieces that are made from it."""
+    lefts, stops = tree.left.tolist(), tree.stop.tolist()
+    known: dict[tuple[int, ...], Piece] = {}
+
+    def split(cells: tuple[int, ...], node: int) -> Piece:
+        while len(cells) > 1:
+            left = lefts[node]
+            cut = bisect_left(cells, stops[left])
+            if 0 < cut < len(cells):
+                return Piece(cells, node, (use(cells[:cut], left), use(cells[cut:], node - 1)))
+            node = left if cut else node - 1
+        return Piece(cells, node, ())
+
+    def use(cells: tuple[int, ...], node: int) -> Piece:
+        piece = known.get(cells) or known.setdefault(cells, split(cells, node))
+        piece.uses += 1
+        return piece
+
+    pieces = [split(tuple(patch.tolist()), len(lefts) - 1) for patch in patches]
+    known.clear()  # The two functions refer to each other, and would hold it until a garbage collection.
+    return pieces
+
+
+class Cache[T]:
+    """What is built for the pieces. Past its capacity it drops the oldest, which is then built again."""
+
+    def __init__(self, capacity: float) -> None:
+        self._kept: OrderedDict[Piece, tuple[T, int]] = OrderedDict()
+        self._free = capacity
+
+    def take(self, piece: Piece, build: Callable[[Piece], tuple[T, int]]) -> T:
+        """One planned use of a piece. `build` takes its halves, and returns the result with its bytes."""
+        piece.uses -= 1
+        if entry := self._kept.pop(piece, None):
+            self._free += entry[1]
+        else:
+            for half in piece.halves if piece.was_built else ():
+                half.uses += 1
+            entry, piece.was_built = build(piece), True
+        if piece.uses > 0:
+            self._kept[piece] = entry
+            self._free -= entry[1]
+            while self._free < 0:
+                self._free += self._kept.popitem(last=False)[1][1]
+        return entry[0]
