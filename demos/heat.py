@@ -21,8 +21,8 @@ DURATION, CYCLES = 0.2, 4
 options = start(
     __doc__,
     ["heat.png"],
-    fine=(512, 64, "1 / h"),
-    coarse=(8, 4, "1 / H"),
+    fine=(320, 64, "1 / h"),
+    coarse=(8, 8, "1 / H"),
     layers=(3, 3, "k, the layers of a patch"),
     contrast=(1e4, 1e4, "the conductivity of the fibres; that of the matrix is 1"),
     steps=(1000, 100, "time steps"),
@@ -148,8 +148,8 @@ plotting.plot_coefficient(space, ax=axes[0])
 plotting.plot(space.function(state), ax=axes[1], title="last temperature", cmap="inferno")
 axes[2].plot(times, history, linewidth=3, label=list(outputs))
 axes[2].plot(times, reference, "k--", linewidth=1)[0].set_label("fine solution")
-axes[2].set(title="outputs", xlabel="time")
-axes[2].legend(fontsize="small")
+axes[2].set(title="outputs", xlabel="time", ylim=(None, 1.25 * reference.max()))
+axes[2].legend(fontsize="small", loc="upper center", ncols=2)
 axes[3].semilogy(times, errors)
 axes[3].set(title="error, relative to the peak", xlabel="time")
 plotting.save_figure(figure, options.files[0])

@@ -56,7 +56,7 @@ def interpolation_matrix(space: MultiscaleSpace) -> PETSc.Mat:
 
 
 def patch_cells(space: MultiscaleSpace, point: ArrayLike, layers: int | None = None) -> np.ndarray:
-    """The cells of U_k(T) that this rank owns, as local indices of the coarse mesh. k is the space's by default."""
+    """The cells of U_k(T) that this rank owns, as local indices. k is the space's by default."""
     coarse, topology = space._system.mesh.coarse, space._coarse_mesh.topology
     if layers is None:
         layers = space._method.patches.layers
@@ -87,7 +87,8 @@ def corrector_decay(space: MultiscaleSpace, point: ArrayLike, node: int) -> np.n
     q = _corrector(space, cell, node)
     energies = np.bincount(system.mesh.dof_parents(), q * (system.stiffness @ q), coarse.size)
     energies = np.abs(system.comm.allreduce(energies.astype(float)))
-    patch, outside = np.array([cell]), []
+    patch = np.array([cell])
+    outside: list[float] = []
     while not outside or outside[-1]:
         outside.append(np.delete(energies, patch).sum())
         patch, size = coarse.around(patch, 1), len(patch)

@@ -6,6 +6,8 @@ from matplotlib import colormaps
 from mpi4py import MPI
 from PIL import Image
 
+import lod_fenicsx as lod
+from lod_fenicsx import plotting
 from lod_fenicsx.meshing import meshes_from_array
 from lod_fenicsx.plotting import panels, plot, save_figure
 
@@ -56,3 +58,69 @@ def test_bad_pictures(folder):
         plot(meshes_from_array(np.ones((2, 2, 2)), block=1).coefficient)
     with pytest.raises(ValueError, match="png"):
         save_figure(panels()[0], folder / "picture.doc")
+
+
+def drawn(ax, layer, points):
+    """The values of one image of the axes at points of the unit square."""
+    image = ax.images[layer].get_array().filled(np.nan)
+    return [image[int(y * len(image)), int(x * len(image))] for x, y in points]
+
+
+def marked(ax, label):
+    (line,) = (line for line in ax.lines if line.get_label() == label)
+    return sorted(line.get_xydata().round(9).tolist())
+
+
+@pytest.fixture(scope="module")
+def space():
+    """A stripe through the nodes on y = 1/2, a bar that misses all, and one cell at the node (1/4, 1/4)."""
+    setup = lod.gallery.experiment("stripes", alpha=1e-4, coarse=4, fine=64, periods=2)
+    centroids = setup.coefficient.function_space.tabulate_dof_coordinates()[:, :2]
+    setup.coefficient.x.array[(np.abs(centroids - [0.5, 0.875]) < [0.3, 0.03]).all(axis=1)] = 1
+    setup.coefficient.x.array[np.linalg.norm(centroids - (1 / 4 + 1 / 192), axis=1) < 1e-9] = 1
+    return lod.MultiscaleSpace(
+        setup.a, coarse_mesh=setup.coarse_mesh, bcs=setup.bcs, interpolation="geometric", layers=1
+    )
+
+
+def test_a_diagnosis_is_drawn_in_the_colours_of_its_legend(space):
+    ax = plotting.plot_diagnosis(space.diagnose(), dmesh.create_unit_square(COMM, 4, 4))
+    legend = {key.get_label(): key.get_facecolor() for key in ax.get_legend().get_patches()}
+    colors = ax.images[0].to_rgba(np.array(drawn(ax, 0, [(0.1, 0.1), (0.4, 0.5), (0.5, 0.875)])))
+    np.testing.assert_allclose(
+        colors, [legend[key] for key in ("low", "high, covered", "high, with no node")]
+    )
+    assert marked(ax, "κ > 30") == [[0.25, 0.25]]
+
+
+def test_the_coefficient_and_a_patch(space):
+    assert drawn(plotting.plot_coefficient(space), 0, [(0.1, 0.1), (0.1, 0.5)]) == pytest.approx([1e-4, 1])
+    points = [(0.3, 0.3), (0.45, 0.45), (0.1, 0.6), (0.9, 0.9)]
+    assert drawn(plotting.plot_patch(space, (0.3, 0.3)), 1, points) == [2, 1, 1, 0]
+    assert drawn(plotting.plot_patch(space, (0.3, 0.3), 0), 1, points) == [2, 0, 0, 0]
+
+
+def test_node_classes_and_integration_domains(space):
+    nodes = [lod.analysis.nearest_node(space, point) for point in [(0.5, 0.5), (0.75, 0.25)]]
+    ax = plotting.plot_node_classes(space, nodes)
+    assert (marked(ax, "class I"), marked(ax, "class II")) == ([[0.5, 0.5]], [[0.75, 0.25]])
+    assert sum(len(line.get_xydata()) for line in ax.lines) == 9
+    points = [(0.6, 0.51), (0.6, 0.56), (0.77, 0.26), (0.85, 0.26)]
+    assert (drawn(ax, 2, points), drawn(ax, 1, points)) == ([1, 0, 0, 0], [0, 0, 1, 0])
+    ax = plotting.plot_node_classes(space)
+    assert (marked(ax, "class I"), marked(ax, "class II")) == (
+        [[0.25, 0.25], [0.75, 0.5]],
+        [],
+    )  # Three edges apart
+    with pytest.raises(ValueError, match="9 free nodes"):
+        plotting.plot_node_classes(space, [9])
+
+
+def test_basis_functions_and_correctors_are_blank_outside_their_patches(space):
+    node, inside = lod.analysis.nearest_node(space, (0.75, 0.25)), np.array([350.5, 150.5]) / 512
+    for ax, function in [
+        (plotting.plot_basis_function(space, node), lod.analysis.basis_function(space, node)),
+        (plotting.plot_corrector(space, inside, node), lod.analysis.element_corrector(space, inside, node)),
+    ]:
+        expected = [abs(lod.point_values(function, [inside])[0]), np.nan]
+        np.testing.assert_allclose(drawn(ax, 0, [inside, (0.05, 0.05)]), expected)

@@ -42,7 +42,7 @@ def plot_diagnosis(diagnosis: Diagnosis, coarse_mesh: Mesh, ax: Axes | None = No
 
 def plot_coefficient(space: MultiscaleSpace, *, ax: Axes | None = None) -> Axes:
     """Draw the A that the operators see, on a log scale, with the coarse mesh."""
-    return plot(_coefficient(space), ax=ax, log=True, coarse_mesh=space._coarse_mesh, cmap="cividis")
+    return _plot(_coefficient(space), ax=ax, log=True, coarse_mesh=space._coarse_mesh, cmap="cividis")
 
 
 def plot_node_classes(
@@ -91,11 +91,18 @@ def plot_corrector(space: MultiscaleSpace, point: ArrayLike, node: int, *, ax: A
     return _plot_decay(space, analysis.element_corrector(space, point, node), ax, "|element corrector|")
 
 
+def _plot(function: fem.Function, **options: Any) -> Axes:
+    """As `plot`, and four times faster where fewer pixels show every cell."""
+    topology = function.function_space.mesh.topology
+    cells = topology.index_map(topology.dim).size_global
+    return plot(function, pixels=512 if cells <= 2**15 else 1024, **options)
+
+
 def _plot_decay(space: MultiscaleSpace, function: fem.Function, ax: Axes | None, title: str) -> Axes:
     top = space._system.comm.allreduce(np.abs(function.x.array).max(initial=0), max) or 1.0
     # Sign changes reach far lower, and would take the colours that the decay needs.
     limits = (1e-8 * top, top)
-    return plot(function, ax=ax, log=True, limits=limits, coarse_mesh=space._coarse_mesh, title=title)
+    return _plot(function, ax=ax, log=True, limits=limits, coarse_mesh=space._coarse_mesh, title=title)
 
 
 def _coefficient(space: MultiscaleSpace) -> fem.Function:
@@ -104,7 +111,7 @@ def _coefficient(space: MultiscaleSpace) -> fem.Function:
 
 def _plot_backdrop(space: MultiscaleSpace, ax: Axes | None) -> Axes:
     A, coarse_mesh = _coefficient(space), space._coarse_mesh
-    return plot(A, ax=ax, log=True, coarse_mesh=coarse_mesh, cmap=_BACKDROP, colorbar=False)
+    return _plot(A, ax=ax, log=True, coarse_mesh=coarse_mesh, cmap=_BACKDROP, colorbar=False)
 
 
 def _plot_labels(
@@ -112,7 +119,9 @@ def _plot_labels(
 ) -> Axes:
     """Give the value i the colour i, and all larger ones the last."""
     cmap, limits = ListedColormap(list(colors)), (-0.5, len(colors) - 0.5)
-    return plot(labels, ax=ax, cmap=cmap, limits=limits, colorbar=False, title=title, coarse_mesh=coarse_mesh)
+    return _plot(
+        labels, ax=ax, cmap=cmap, limits=limits, colorbar=False, title=title, coarse_mesh=coarse_mesh
+    )
 
 
 def _with_legend(ax: Axes, keys: list[Artist]) -> Axes:
