@@ -45,7 +45,8 @@ def grid(cell, axes):
 
 def make_mesh(cell, points, cells, comm=COMM, shuffle=None, ghosted=False):
     """A mesh from arrays that all ranks hold. A seed `shuffle` scrambles its numbering and its partition."""
-    mode = dolfinx.mesh.GhostMode.shared_facet if ghosted else dolfinx.mesh.GhostMode.none
+    ghosted |= cell == "interval"  # Otherwise DOLFINx takes the points between ranks for boundary.
+    mode = dolfinx.mesh.GhostMode.shared_facet
     ranks = np.arange(len(cells)) * comm.size // len(cells)
     if shuffle is not None:
         random = np.random.default_rng(shuffle)
