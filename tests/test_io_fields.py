@@ -88,25 +88,26 @@ def test_decimal_settles_a_doubtful_comma(save):
     [
         ("a.csv", "", {}, "empty"),
         ("a.csv", "only words\n", {}, "no rows of numbers"),
-        ("a.csv", "1,5\n2,25\n", {}, "one number or two; give decimal"),
-        ("a.txt", "1,234\t5\n6\t7\n", {}, "decimals or thousands; give decimal"),
+        ("a.csv", "1,5\n2,25\n", {}, "one number or two; give `decimal`"),
+        ("a.txt", "1,234\t5\n6\t7\n", {}, "decimals or thousands; give `decimal`"),
         ("a.csv", "1,5;2.5\n3;4\n", {}, "different decimal marks"),
         ("a.csv", "1,2x,3\n4,5,6\n7,8,9\n", {}, "line 1: '2x'"),
         ("a.csv", "1,2,3\n4,5,6\n7,8,x\n", {}, "line 3: 'x'"),
         ("a.txt", "1 2 3\n4 5\n", {}, "3 on line 1 and 2 on line 2"),
-        ("a.txt", "1\n2\n3\n4\n", {}, "give shape"),
+        ("a.txt", "1\n2\n3\n4\n", {}, "give `shape`"),
         ("a.txt", "1\n2\n3\n4\n", {"shape": (3, 2)}, "needs 6 values"),
         ("a.txt", "1\n2\n3\n4\n", {"shape": (10**6, 10**6)}, "over the limit"),
         ("a.txt", "1\n2\n3\n4\n", {"shape": (2.0, 2)}, "whole numbers"),
-        ("a.txt", "kx ky\n" + "1 2\n" * 4, {"shape": (2, 2)}, "give keyword .* kx, ky"),
+        ("a.txt", "kx ky\n" + "1 2\n" * 4, {"shape": (2, 2)}, "give `keyword` .* kx, ky"),
         ("a.csv", "x,y,k\n0,0,1\n1,1,2\n", {}, "do not fill a grid"),
+        ("a.csv", "x,y\n0.5,1\n1.5,1\n", {}, "no column of values"),
         ("a.gslib", "2 2 1\n1\nk\n1\n2\n3\n", {}, "needs 4 values"),
         ("a.gslib", "2 2 1\n1\nk\n1\n2\n3\n4\n", {"shape": (4, 1)}, "holds 2 x 2"),
         ("a.gslib", "99999 99999 99999\n1\nk\n1\n", {}, "over the limit"),
-        ("a.gslib", "a title\n1\nk\n1\n2\n", {}, "give shape"),
-        ("a.raw", b"\0" * 6, {}, "give shape"),
+        ("a.gslib", "a title\n1\nk\n1\n2\n", {}, "give `shape`"),
+        ("a.raw", b"\0" * 6, {}, "give `shape`"),
         ("a.raw", b"\0" * 7, {"shape": (3, 2)}, "7 bytes"),
-        ("a.raw", b"\xff" * 12, {"shape": (3, 2)}, "give dtype"),
+        ("a.raw", b"\xff" * 12, {"shape": (3, 2)}, "give `dtype`"),
         ("a.png", "not a picture", {}, "not a PNG"),
         ("a.csv.gz", gzip.compress(b"1 2\n" * 99)[:-9], {}, "damaged"),
         ("a.npy", written(lambda file: np.save(file, ROWS))[:-1], {}, "cut short"),
@@ -117,6 +118,11 @@ def test_decimal_settles_a_doubtful_comma(save):
 def test_bad_files_get_one_line_that_names_the_cause(save, name, content, options, message):
     with pytest.raises(ValueError, match=f"^[^\n]*{name}: [^\n]*{message}[^\n]*$"):
         read_field(save(name, content), **options)
+
+
+def test_coordinates_are_found_above_units_and_beside_remarks(save):
+    text = "x,y,k,remark\nm,m,mD,-\n0,0,1,dry\n0,1,2,\n1,0,3,wet\n1,1,4,wet\n"
+    assert read_field(save("a.csv", text)).tolist() == [[1, 2], [3, 4]]
 
 
 def test_a_missing_file_fails_on_every_rank(folder):
@@ -233,7 +239,7 @@ def test_png_gives_stored_values(save):
     assert_array_equal(read_field(save("a.png", png(opaque))), grey[::-1].T)
     colour = save("b.png", png(np.dstack([grey, grey // 2, grey * 0])))
     assert_array_equal(read_field(colour, keyword="green"), grey[::-1].T // 2)
-    with pytest.raises(ValueError, match="in colour; give keyword"):
+    with pytest.raises(ValueError, match="in colour; give `keyword`"):
         read_field(colour)
 
 

@@ -64,7 +64,7 @@ def test_faults_in_other_arrays_do_no_harm(save):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("PERMX\n6*1 /\n", "give shape"),
+        ("PERMX\n6*1 /\n", "give `shape`"),
         ("DIMENS\n3 1 2 /\nPORO\n6*1 /\n", "no PERMX.*PORO"),
         ("DIMENS\n3 1 2 /\nPERMX\n5*1 /\n", "line 3: there are 5 values for 6 cells"),
         ("DIMENS\n3 1 2 /\nPERMX\n6*1\n", "slash is missing"),

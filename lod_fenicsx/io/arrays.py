@@ -23,7 +23,7 @@ def read_npz(content: bytes, shape: Shape | None, keyword: Keyword, xyz: bool) -
         key = keys[0] if keyword is None and len(keys) == 1 else str(keyword)
         if key not in keys:
             problem = f"there are {len(keys)} arrays" if keyword is None else f"there is no array {key!r}"
-            raise ValueError(f"{problem}; give keyword as one of {listing(keys)}")
+            raise ValueError(f"{problem}; give `keyword` as one of {listing(keys)}")
         member = archive.getinfo(key + ".npy")
         with archive.open(member) as stream:
             return _to_field(_read_array(stream, member.file_size), shape, xyz)
@@ -54,16 +54,18 @@ def _to_field(array: np.ndarray, shape: Shape | None, xyz: bool) -> Field:
 
 def read_raw(content: bytes, shape: Shape | None, dtype: DTypeLike | None) -> Field:
     if shape is None:
-        raise ValueError(f"a raw volume does not say which grid its {len(content):,} bytes fill; give shape")
+        raise ValueError(
+            f"a raw volume does not say which grid its {len(content):,} bytes fill; give `shape`"
+        )
     cells, notes = count_cells(shape), []
     if dtype is None:
         dtype = _infer_dtype(content, shape)
         if dtype.itemsize > 1:
-            notes.append(f"the values were taken as little-endian {dtype.name}; give dtype if they are not")
+            notes.append(f"the values were taken as little-endian {dtype.name}; give `dtype` if they are not")
     dtype = _real_dtype(dtype)
     if len(content) != cells * dtype.itemsize:
         raise ValueError(
-            f"shape {times(shape)} and dtype {dtype.name} need {cells * dtype.itemsize:,} bytes, "
+            f"`shape` {times(shape)} and `dtype` {dtype.name} need {cells * dtype.itemsize:,} bytes, "
             f"but the file has {len(content):,}"
         )
     return Field.from_grid(np.frombuffer(content, dtype).reshape(shape, order="F"), notes=notes)
@@ -75,13 +77,15 @@ def _real_dtype(name: DTypeLike) -> np.dtype:
             return dtype
     except TypeError:
         pass
-    raise ValueError(f"dtype must be a real type such as uint8, float32 or '>u2', not {name!r}")
+    raise ValueError(f"`dtype` must be a real type such as uint8, float32 or '>u2', not {name!r}")
 
 
 def _infer_dtype(content: bytes, shape: Shape) -> np.dtype:
     size, spare = divmod(len(content), count_cells(shape))
     if spare or size not in (1, 2, 4, 8):
-        raise ValueError(f"{len(content):,} bytes are not 1, 2, 4 or 8 for each cell of shape {times(shape)}")
+        raise ValueError(
+            f"{len(content):,} bytes are not 1, 2, 4 or 8 for each cell of `shape` {times(shape)}"
+        )
     if size == 1:
         return np.dtype(np.uint8)
     # Small integers read as floats are subnormal, and floats read as integers are huge: one reading fits.
@@ -92,4 +96,4 @@ def _infer_dtype(content: bytes, shape: Shape) -> np.dtype:
         if not ((magnitudes > 1e30) | ((magnitudes > 0) & (magnitudes < 1e-30))).any():
             return np.dtype(f"<f{size}")
     kinds = f"uint{8 * size}, int{8 * size}" + (f", float{8 * size}" if size > 2 else "")
-    raise ValueError(f"each value has {size} bytes, which may be {kinds} or big-endian; give dtype")
+    raise ValueError(f"each value has {size} bytes, which may be {kinds} or big-endian; give `dtype`")

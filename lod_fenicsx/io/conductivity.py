@@ -62,7 +62,7 @@ def to_conductivity(
     values[too_low] = floor or 0
     floored = too_low.any(axis=-1)
     if too_low.all():
-        raise ValueError(f"no cell is active and reaches the floor of {floor:g}; lower it")
+        raise ValueError(f"no cell is active and reaches `floor` {floor:g}; lower it")
     split = _high_low_threshold(values.mean(axis=-1), floored)
     return Conductivity(values[..., 0] if len(components) == 1 else values, floored, split)
 
@@ -71,13 +71,15 @@ def _check_options(
     phases: Mapping[float, float] | None, threshold: float | None, log_base: float | None, floor: float | None
 ) -> None:
     if floor is not None and not 0 < floor < np.inf:
-        raise ValueError(f"floor must be positive and finite, not {floor}")
+        raise ValueError(f"`floor` must be positive and finite, not {floor}")
     if log_base is not None and not 1 < log_base < np.inf:
-        raise ValueError(f"log_base must be above 1, such as 10 or e, not {log_base}")
+        raise ValueError(f"`log_base` must be above 1, such as 10 or e, not {log_base}")
     if log_base is not None and phases is not None:
-        raise ValueError("values are either labels or logarithms; give phases or log_base, not both")
+        raise ValueError("values are either labels or logarithms; give `phases` or `log_base`, not both")
     if threshold is not None and (np.isnan(threshold) or set(phases or ()) != {0, 1}):
-        raise ValueError("threshold needs a number, and phases for the labels 0 (up to it) and 1 (above it)")
+        raise ValueError(
+            "`threshold` needs a number, and `phases` for the labels 0 (up to it) and 1 (above it)"
+        )
     for label, value in (phases or {}).items():
         if not 0 <= value < np.inf:
             raise ValueError(f"phase {label:g} cannot have the conductivity {value}; give a positive one")
@@ -109,7 +111,7 @@ def _map_phases(values: np.ndarray, phases: Mapping[float, float]) -> np.ndarray
         shown = listing((f"{label:.10g}" for label in labels[:8]), 8) + (", ..." if len(labels) > 8 else "")
         raise ValueError(
             f"{cells.sum():,} of {cells.size:,} cells have labels with no conductivity ({shown}); "
-            "add them to phases, or give a threshold"
+            "add them to `phases`, or give a `threshold`"
         )
     return mapped
 
@@ -125,9 +127,9 @@ def _refuse_nonpositive(values: np.ndarray, inactive: np.ndarray) -> None:
         found = " and ".join(
             f"{count:,} {'is' if count == 1 else 'are'} {kind}" for kind, count in counts.items() if count
         )
-        remedy = ", or phases if the values are labels" if counts["zero"] else ""
-        remedy += ", or log_base if they are logarithms" if counts["negative"] else ""
-        raise ValueError(f"of {inactive.size:,} cells, {found}; give a small positive floor{remedy}")
+        remedy = ", or `phases` if the values are labels" if counts["zero"] else ""
+        remedy += ", or `log_base` if they are logarithms" if counts["negative"] else ""
+        raise ValueError(f"of {inactive.size:,} cells, {found}; give a small positive `floor`{remedy}")
 
 
 def _high_low_threshold(values: np.ndarray, floored: np.ndarray) -> float:

@@ -66,12 +66,12 @@ def load_field(
         with naming(os.fspath(path)):
             lengths = _checked_shape(shape)
             if decimal not in (None, ".", ","):
-                raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+                raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}")
             field = _read(Path(path), lengths, keyword, dtype, decimal, xyz)
             if lengths and field.values.shape != (tuple(n for n in lengths if n > 1) or (1,)):
                 raise ValueError(
                     f"the file holds {times(field.values.shape)} values in the order x, y, z, "
-                    f"but shape is {times(lengths)}; correct it or leave it out"
+                    f"but `shape` is {times(lengths)}; correct it or leave it out"
                 )
             return field
 
@@ -82,7 +82,7 @@ def _checked_shape(shape: Sequence[int] | None) -> Shape | None:
     if shape is None:
         return None
     if np.ndim(shape) != 1 or not 1 <= len(shape) <= 3 or not all(hasattr(n, "__index__") for n in shape):
-        raise ValueError(f"shape must be up to three whole numbers, not {shape!r}")
+        raise ValueError(f"`shape` must be up to three whole numbers, not {shape!r}")
     count_cells(shape)
     return tuple(int(length) for length in shape)
 
@@ -94,7 +94,7 @@ def _read(
     is_npy, is_npz = content.startswith(b"\x93NUMPY"), content.startswith((b"PK\3\4", b"PK\5\6"))
     is_picture = content.startswith(PICTURE_MARKS) or kind in PICTURE_SUFFIXES
     if xyz and not (is_npy or is_npz):
-        raise ValueError("xyz applies to NumPy arrays only; leave it out")
+        raise ValueError("`xyz` applies to NumPy arrays only; leave it out")
     if path.is_dir():
         return _read_slices(path, keyword)
     if not content:
@@ -102,7 +102,7 @@ def _read(
     is_raw = dtype is not None or (kind in (".raw", ".bin", ".vol") and not (is_npy or is_npz or is_picture))
     if is_raw or is_npy:
         if keyword is not None:
-            raise ValueError(f"the file holds one array, so there is no {keyword!r}; leave keyword out")
+            raise ValueError(f"the file holds one array, so there is no {keyword!r}; leave `keyword` out")
         return read_raw(content, shape, dtype) if is_raw else read_npy(content, shape, xyz)
     if is_npz:
         return read_npz(content, shape, keyword, xyz)

@@ -35,7 +35,7 @@ def read_grdecl(path: Path, text: str, shape: Shape | None, keyword: Keyword) ->
     present = dict.fromkeys(_target(record) for record in deck.records if record.words)
     if values is None:
         raise ValueError(
-            f"there is no {name}; give keyword, as the file has {listing(filter(None, present), 40)}"
+            f"there is no {name}; give `keyword`, as the file has {listing(filter(None, present), 40)}"
         )
     active = grid.array("ACTNUM")
     inactive = np.zeros(grid.shape, bool) if active is None else active == 0
@@ -82,7 +82,7 @@ def _dimensions(records: list[Record], shape: Shape | None) -> Shape:
         raise ValueError(f"the file gives different grids: {listing(map(times, sorted(found)))}")
     if not found and shape is None:
         raise ValueError(
-            "there is no DIMENS or SPECGRID; give shape, or read the file that includes this one"
+            "there is no DIMENS or SPECGRID; give `shape`, or read the file that includes this one"
         )
     dimensions = found.pop() if found else (*(shape or ()), 1, 1)[:3]
     count_cells(dimensions)

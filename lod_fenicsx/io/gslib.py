@@ -33,7 +33,7 @@ def read_gslib(text: str, shape: Shape | None, keyword: Keyword, decimal: str | 
         shape = own_shape or shape
         if shape is None:
             raise ValueError(
-                f"the header does not say which grid the {len(table.rows):,} rows fill; give shape"
+                f"the header does not say which grid the {len(table.rows):,} rows fill; give `shape`"
             )
         values = fill_grid(table, shape, keyword)
         usable = len(sizes) == len(shape) and all(0 < size < np.inf for size in sizes)

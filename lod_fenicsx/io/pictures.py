@@ -43,7 +43,7 @@ def read_pixels(content: bytes, keyword: Keyword) -> tuple[np.ndarray, list[str]
     weights = _CHANNEL_WEIGHTS.get(str(keyword).lower().replace("gray", "grey"))
     if weights is None:
         problem = "the picture is in colour" if keyword is None else f"a picture has no {keyword!r}"
-        raise ValueError(f"{problem}; give keyword as red, green, blue, grey, or rgb for labels 0xRRGGBB")
+        raise ValueError(f"{problem}; give `keyword` as red, green, blue, grey, or rgb for labels 0xRRGGBB")
     return np.broadcast_to(pixels, (*pixels.shape[:-1], 3)) @ np.array(weights, float), notes
 
 

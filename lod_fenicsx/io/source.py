@@ -66,7 +66,7 @@ def decode(content: bytes) -> str:
     except UnicodeDecodeError:
         text = content.removeprefix(codecs.BOM_UTF8).decode("latin-1")
     if "\0" in text:
-        raise ValueError("this is not text, NumPy, PNG or TIFF; for a raw volume give shape and dtype")
+        raise ValueError("this is not text, NumPy, PNG or TIFF; for a raw volume give `shape` and `dtype`")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

@@ -67,6 +67,6 @@ def decimal_mark(words: Sequence[str], usual: str | None) -> str:
     if point_fits and usual:
         return usual
     if point_fits:
-        raise ValueError(f"the comma in {with_comma[0]!r} may mark decimals or thousands; give decimal")
+        raise ValueError(f"the comma in {with_comma[0]!r} may mark decimals or thousands; give `decimal`")
     with_point = next(word for word in words if "." in word)
     raise ValueError(f"{with_comma[0]!r} and {with_point[:40]!r} have different decimal marks; use one")

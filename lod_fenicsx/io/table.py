@@ -60,7 +60,8 @@ def split_table(text: str, decimal: str | None, cells: int | None, keyword: Keyw
     start = _first_data_row(rows)
     above = [_split(line.lstrip("#%!/- "), delimiter) for n, line in comments.items() if n < numbers[start]]
     headers = [*reversed(rows[:start]), *reversed(above)]
-    headers.sort(key=lambda header: str(keyword).lower() not in map(str.lower, header))
+    wanted = {str(keyword).lower(), "x", "y"}  # These tell the names from a row of units.
+    headers.sort(key=lambda header: -len(wanted.intersection(map(str.lower, header))))
     table = Table(rows[start:], numbers[start:], [], decimal, "," if delimiter == ";" else None)
     _name_columns(table, headers)
     if delimiter == "," and not (decimal or table.names or cells == sum(map(len, table.rows))):
@@ -71,7 +72,7 @@ def split_table(text: str, decimal: str | None, cells: int | None, keyword: Keyw
                 return split_table(text, ",", cells, keyword)
             example = max(data, key=lambda line: "," in line)
             raise ValueError(
-                f"{example!r} may be one number or two; give decimal as ',' for one or '.' for two"
+                f"{example!r} may be one number or two; give `decimal` as ',' for one or '.' for two"
             )
     return table
 

@@ -17,9 +17,11 @@ def read_text(text: str, shape: Shape | None, keyword: Keyword, decimal: str | N
     if shape and (keyword is not None or width == 1 or shape not in [(width, height), (width, height, 1)]):
         return Field.from_grid(fill_grid(table, shape, keyword))
     if width is None:
-        raise ValueError(f"{_uneven_rows(table)}; if the values just run on, give shape")
+        raise ValueError(f"{_uneven_rows(table)}; if the values just run on, give `shape`")
+    if not shape and {"x", "y"} <= set(map(str.lower, table.names)):
+        raise ValueError("the coordinates x and y have no column of values; add one that is not named z")
     if not shape and (keyword is not None or 1 in (width, height) or (width <= 10 and height > 50 * width)):
-        raise ValueError(f"{height:,} rows of {width:,} do not say how large the grid is; give shape")
+        raise ValueError(f"{height:,} rows of {width:,} do not say how large the grid is; give `shape`")
     return Field.from_picture(table.numbers([word for row in table.rows for word in row]).reshape(-1, width))
 
 
@@ -36,15 +38,15 @@ def fill_grid(table: Table, shape: Shape, keyword: Keyword) -> np.ndarray:
     if spare or has_columns:
         found = f"{len(words):,} in {len(table.rows):,} rows from line {table.lines[0]} on"
         found = found if width else _uneven_rows(table)
-        raise ValueError(f"shape {times(shape)} needs {cells:,} values, but the file has {found}")
+        raise ValueError(f"`shape` {times(shape)} needs {cells:,} values, but the file has {found}")
     if blocks == 1 and (keyword is None or table.names):
         block = _pick_column(table, keyword) if keyword is not None else 0
     elif str(keyword).isdecimal() and int(str(keyword)) < blocks:
         block = int(str(keyword))
     else:
         raise ValueError(
-            f"the {len(words):,} values fill shape {times(shape)} {blocks} times; "
-            f"correct shape, or give keyword from 0 to {blocks - 1} to pick one run"
+            f"the {len(words):,} values fill `shape` {times(shape)} {blocks} times; "
+            f"correct `shape`, or give `keyword` from 0 to {blocks - 1} to pick one run"
         )
     return table.numbers(words[block * cells : (block + 1) * cells]).reshape(shape, order="F")
 
@@ -63,8 +65,9 @@ def place_by_coordinates(table: Table, keyword: Keyword) -> Field | None:
     if not len(table.rows) == math.prod(shape) == np.unique(indices, axis=1).shape[1]:
         raise ValueError(f"the {len(table.rows):,} points in columns x and y do not fill a grid once each")
     values = np.empty(shape)
-    sole = keyword is None and len(others) == 1
-    values[indices] = table.column(others[0] if sole else _pick_column(table, keyword))
+    numeric = list(filter(table.holds_numbers, others)) or others
+    sole = keyword is None and len(numeric) == 1
+    values[indices] = table.column(numeric[0] if sole else _pick_column(table, keyword))
     steps = [np.diff(axis) for axis in centres]
     spacing = [
         np.full(len(step) + 1, step.mean()) if len(step) and np.ptp(step) <= 1e-3 * step.mean() else None
@@ -88,7 +91,7 @@ def _pick_column(table: Table, keyword: Keyword) -> int:
         return int(str(keyword))
     problem = f"there are {width} columns" if keyword is None else f"no single column is {keyword!r}"
     names = f" or one of {listing(table.names)}" if table.names else ""
-    raise ValueError(f"{problem}; give keyword as a number from 0 to {width - 1}{names}")
+    raise ValueError(f"{problem}; give `keyword` as a number from 0 to {width - 1}{names}")
 
 
 def _without_padding(row: list[str]) -> list[str]:
