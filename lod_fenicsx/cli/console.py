@@ -1,0 +1,102 @@
+"""What the command says: progress, warnings, errors and the summary, in the spelling of its options."""
+
+import re
+import sys
+import warnings
+from typing import Any, Self
+
+from mpi4py import MPI
+
+type Report = dict[str, Any]
+
+_SPELLINGS = {
+    r"`log_base`": "--log",
+    r"`(shape|keyword|dtype|decimal|xyz|phases|threshold|floor)`": r"--\1",
+    r'interpolation="([\w-]+)"': r"--interpolation \1",
+    r"interpolation=lod\.Geometric\(threshold=([^)]+)\)": r"--high-from \1",
+    r"Check it with estimate_error, or set a tolerance": "See the estimated error",
+    r"Use fewer layers \(not None\), a coarse mesh with fewer fine cells in each cell": (
+        "Use a smaller --layers, --block or --refine"
+    ),
+    r"\bmore layers\b": "more --layers",
+    r"Raise the smallest values of the coefficient": "Raise the smallest values, as --floor does",
+}
+
+
+def respell(message: str) -> str:
+    """A message of the library as one line, with options in place of Python's arguments."""
+    for python, option in _SPELLINGS.items():
+        message = re.sub(python, option, message)
+    return _printable(" ".join(message.split()))
+
+
+def describe(error: Exception) -> str:
+    if isinstance(error, MemoryError) and not str(error):
+        return "out of memory; take a part with --box, or use a smaller --layers, --block or --refine"
+    is_explained = isinstance(error, ValueError | OSError | RuntimeError | MemoryError)
+    return respell(str(error) if is_explained else f"{type(error).__name__}: {error}")
+
+
+class Console:
+    """Rank 0's standard error. Warnings wait for the next step, so that a refusal stays one line."""
+
+    def __init__(self, quiet: bool = False) -> None:
+        self.quiet = quiet
+        self.warnings: list[str] = []
+        self._catching = warnings.catch_warnings(record=True)
+
+    def __enter__(self) -> Self:
+        self._caught = self._catching.__enter__()
+        warnings.simplefilter("always", UserWarning)
+        return self
+
+    def __exit__(self, kind: Any, error: Any, trace: Any) -> None:
+        self._catching.__exit__(kind, error, trace)
+        if error is None:
+            self._show_warnings()
+
+    def step(self, text: str) -> None:
+        self._show_warnings()
+        if not self.quiet:
+            self._say(text)
+
+    def _show_warnings(self) -> None:
+        for warning in self._caught:
+            if (text := respell(str(warning.message))) not in self.warnings:
+                self.warnings.append(text)
+                self._say(f"lod-fenicsx: warning: {text}")
+
+    def _say(self, text: str) -> None:
+        if MPI.COMM_WORLD.rank == 0:
+            print(_printable(text), file=sys.stderr, flush=True)
+
+
+def as_text(report: Report) -> str:
+    """A line for each entry of the JSON object."""
+    shown = {key.replace("_", " "): value for key, value in report.items() if key != "warnings"}
+    width = max(map(len, shown)) + 2
+    lines = []
+    for label, value in shown.items():
+        if isinstance(value, dict):
+            rows = [f"{name}: {_format(label, entry)}" for name, entry in value.items()]
+        elif label in ("diagnosis", "sketch", "written"):
+            rows = value
+        else:
+            rows = [] if value is None else [_format(label, value)]
+        lines += [_printable(f"{'' if i else label:{width}}{row}".rstrip()) for i, row in enumerate(rows)]
+    return "\n".join(lines)
+
+
+def _format(label: str, value: object) -> str:
+    if isinstance(value, list):
+        return (" to " if label.endswith("range") else " x ").join(_format(label, entry) for entry in value)
+    if isinstance(value, float):
+        return f"{value:.1e}" if "error" in label else f"{value:.6g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _printable(text: str) -> str:
+    """Names from files must not steer the terminal, nor fail on one that lacks their letters."""
+    text = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)

@@ -1,0 +1,60 @@
+"""The coarse mesh and the patches that the command picks.
+
+Iteration to the tolerance is cheap, while a 3D patch costs the sixth power of its width in fine cells.
+"""
+
+import math
+import os
+
+import numpy as np
+from mpi4py import MPI
+
+from ..parallel import collective
+
+# For each dimension: the least and the most fine cells along a coarse cell, and the coarse cells to aim at.
+_BLOCKS = {1: (8, 1024, 1000), 2: (8, 48, 2000), 3: (6, 8, 6000)}
+# For each dimension: how often a mesh is halved as a rule, and at most to resolve a field.
+_HALVINGS = {1: (4, 10), 2: (3, 6), 3: (2, 3)}
+MANY_CELLS = 2_000_000  # A mesh is halved less often if it would have more than this.
+BYTES_PER_CELL = 1000  # Less than any solve needs
+
+
+def layers(dim: int) -> int:
+    return 1 if dim == 3 else 2
+
+
+def block(values: np.ndarray, spacing: list[np.ndarray], parts: int) -> list[int]:
+    """The values in a coarse cell along each axis. `values` may hold a component for each axis."""
+    dim, shape = len(spacing), np.array([len(widths) for widths in spacing])
+    least, most, wanted = _BLOCKS[dim]
+    side = np.clip(parts * (shape.prod() / wanted) ** (1 / dim), least, most) / parts
+    # Cubes, as the conductivity measures length, decay fastest, and equal counts cost least. Go half way.
+    typical = np.median(values.reshape(-1, shape.prod()), axis=1)
+    stretch = np.sqrt(np.sqrt(typical) / [widths.mean() for widths in spacing])
+    stretch = np.clip(stretch / np.exp(np.log(stretch).mean()), 1 / 3, 3)
+    return (
+        np.rint(side * stretch / np.exp(np.log(stretch).mean()))
+        .clip(1, (shape + 1) // 2)
+        .astype(int)
+        .tolist()
+    )
+
+
+def halvings(cells: int, dim: int, field_values: int) -> int:
+    """How often to refine a mesh, over which a field may lie."""
+    times, most = _HALVINGS[dim]
+    while times > 1 and cells * 2 ** (dim * times) > MANY_CELLS:
+        times -= 1
+    return min(most, max(times, math.ceil(math.log2(max(1, field_values / cells)) / dim)))
+
+
+def check_size(cells: int) -> None:
+    """Refuse, before any is made, more fine cells than a rank's machine could hold."""
+    comm = MPI.COMM_WORLD
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with collective(comm):
+        if cells * BYTES_PER_CELL > memory * comm.size:
+            raise MemoryError(
+                f"{cells:,} fine cells do not fit in {memory / 2**30:.0f} GiB of memory; "
+                "lower --refine, take a part with --box or --layer, or use more machines"
+            )

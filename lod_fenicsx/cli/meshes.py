@@ -1,0 +1,169 @@
+"""From a mesh file to a problem, with materials and conditions on its physical groups."""
+
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
+
+from .. import coefficient_from_array, read_mesh, refine
+from . import defaults
+from .console import Report
+from .fields import Grid
+from .model import Model, count_cells, flow_axis
+
+type Assignments = Sequence[tuple[str | None, Any]]  # A group, or None for the rest, and its value
+
+
+class Geometry:
+    """A mesh file, and perhaps a field over it. `report` grows with what is found out."""
+
+    def __init__(self, options: Namespace) -> None:
+        self._options = options
+        self._file = read_mesh(options.file)
+        self._grid = None if options.field is None else Grid(options.field, options)
+        self._mesh = self._file.mesh
+        self._dim = self._mesh.topology.dim
+        self.report: Report = {"cell_type": self._mesh.topology.cell_name()}
+
+    def describe_values(self) -> None:
+        for kind, groups in (("cell", self._file.cell_groups), ("facet", self._file.facet_groups)):
+            self.report[f"{kind}_groups"] = {str(n): name or "(no name)" for n, name in groups.items()}
+        if self._grid:
+            self._grid.describe_values()
+
+    def model(self) -> Model:
+        options = self._options
+        materials, sources = options.material or [(None, 1.0)], options.source or []
+        conditions = [
+            (group, (kind, value))
+            for kind in ("neumann", "robin", "dirichlet")
+            for group, value in getattr(options, kind) or ()
+        ]
+        material, source = self._cell_labels(materials), self._cell_labels(sources)
+        self._require_materials(material)
+        facet_tags = self._facet_tags(conditions)
+        values, high_from = self._field_values() if self._grid else (None, None)
+
+        times, cells = options.refine, count_cells(self._mesh)
+        if times is None:
+            times = defaults.halvings(cells, self._dim, self._grid.field.values.size if self._grid else 0)
+        defaults.check_size(cells * 2 ** (self._dim * min(times, 64)))
+        both = _tags(self._mesh, self._dim, material * (len(sources) + 1) + source)  # Refine carries one set.
+        mesh, cell_tags, facet_tags = refine(self._mesh, times, both, facet_tags)
+        assert cell_tags is not None
+        material, source = np.divmod(cell_tags.values, len(sources) + 1)
+
+        if self._grid and values is not None:
+            spacing = self._grid.spacing if options.size else None
+            coefficient = coefficient_from_array(
+                mesh, values, spacing=spacing, diagonal=values.ndim > self._dim
+            )
+        else:
+            coefficient = _cellwise(mesh, cell_tags.indices, material, materials)
+            self.report["materials"] = {_name(group): value for group, value in materials}
+        model = Model(self._mesh, coefficient, high_from)
+        if sources:
+            model.L = _cellwise(mesh, cell_tags.indices, source, sources) * model.v * ufl.dx
+        if conditions:
+            _impose(model, conditions, facet_tags)
+        elif options.flow or options.command == "solve":
+            model.drive_flow(axis := flow_axis(options.flow, tuple(range(self._dim))))
+            self.report["flow"] = "xyz"[axis]
+        self.report |= {"size": (model.upper - model.lower).tolist(), "refine": times}
+        return model
+
+    def _field_values(self) -> tuple[np.ndarray, float | None]:
+        assert self._grid is not None
+        if (dim := self._grid.field.values.ndim) != self._dim:
+            remedy = "; pick a --layer" if dim > self._dim else ""
+            raise ValueError(f"the field has {dim} axes, but the mesh has {self._dim}{remedy}")
+        found = self._grid.conductivity()
+        self.report |= {key: value for key, value in self._grid.report.items() if not key.startswith("size")}
+        return found
+
+    def _cell_labels(self, assignments: Assignments) -> np.ndarray:
+        everything = np.arange(_count_local(self._mesh, self._dim))
+        return _labels(assignments, len(everything), everything, self._file.cells, self._file.cell_number)
+
+    def _require_materials(self, labels: np.ndarray) -> None:
+        comm, tags = self._mesh.comm, self._file.cell_tags
+        bare = np.flatnonzero(labels[: self._mesh.topology.index_map(self._dim).size_local] == 0)
+        if count := comm.allreduce(len(bare)):
+            numbers = sorted(set(comm.allreduce(tags.values[np.isin(tags.indices, bare)].tolist())))
+            names = ", ".join(self._file.cell_groups[n] or str(n) for n in numbers) or "no group"
+            raise ValueError(
+                f"{count:,} cells have no conductivity ({names}); "
+                "add their groups to --material, or a value without a group for the rest"
+            )
+
+    def _facet_tags(self, conditions: Assignments) -> MeshTags:
+        mesh, dim, file = self._mesh, self._dim - 1, self._file
+        boundary = exterior_facet_indices(mesh.topology)
+        labels = _labels(conditions, _count_local(mesh, dim), boundary, file.facets, file.facet_number)
+        # The owners know which facets are on the boundary, and their copies must agree.
+        shared = la.vector(mesh.topology.index_map(dim), dtype=np.int32)
+        shared.array[:] = labels
+        shared.scatter_forward()
+        for label, (group, (kind, _)) in enumerate(conditions, 1):
+            facets = np.flatnonzero(labels[: mesh.topology.index_map(dim).size_local] == label)
+            if not mesh.comm.allreduce(len(facets)):
+                raise ValueError(f"other conditions leave no facet for --{kind} on {_name(group)}")
+            if kind != "dirichlet" and mesh.comm.allreduce(len(np.setdiff1d(facets, boundary))):
+                raise ValueError(f"--{kind} is for the boundary, but {group!r} has facets inside the mesh")
+        return _tags(mesh, dim, shared.array.copy())
+
+
+def _labels(
+    assignments: Assignments,
+    count: int,
+    rest: np.ndarray,
+    members: Callable[[str], np.ndarray],
+    number: Callable[[str], int],
+) -> np.ndarray:
+    """For each entity, the last assignment that holds it, counted from 1, or else 0."""
+    numbers = [None if group is None else number(group) for group, _ in assignments]
+    labels = np.zeros(count, np.int32)
+    for i, (group, _) in enumerate(assignments):
+        if numbers[i] in numbers[:i]:
+            raise ValueError(f"there are two values for {_name(group)}; give one")
+        labels[rest[labels[rest] == 0] if group is None else members(group)] = i + 1
+    return labels
+
+
+def _impose(model: Model, conditions: Assignments, tags: MeshTags) -> None:
+    ds = ufl.Measure("ds", model.mesh, subdomain_data=tags)
+    for label, (group, (kind, value)) in enumerate(conditions, 1):
+        if kind == "dirichlet":
+            model.outlets[_name(group)] = model.fix(tags.find(label), value), None
+            continue
+        if kind == "robin":
+            transfer, outside = value
+            model.a += fem.Constant(model.mesh, transfer) * model.u * model.v * ds(label)
+            value = transfer * outside
+        model.L += fem.Constant(model.mesh, value) * model.v * ds(label)
+        model.outlets[_name(group)] = tags, label
+
+
+def _cellwise(mesh: Mesh, cells: np.ndarray, labels: np.ndarray, assignments: Assignments) -> fem.Function:
+    function = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="coefficient")
+    values = np.array([0.0, *(value for _, value in assignments)])
+    function.x.array[function.function_space.dofmap.list[cells, 0]] = values[labels]
+    return function
+
+
+def _tags(mesh: Mesh, dim: int, labels: np.ndarray) -> MeshTags:
+    entities = np.flatnonzero(labels).astype(np.int32)
+    return meshtags(mesh, dim, entities, labels[entities])
+
+
+def _count_local(mesh: Mesh, dim: int) -> int:
+    index_map = mesh.topology.index_map(dim)
+    return index_map.size_local + index_map.num_ghosts
+
+
+def _name(group: str | None) -> str:
+    return "(default)" if group is None else group

@@ -1,0 +1,91 @@
+"""The problem that a command line describes, and the answers that a solution gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags, locate_entities_boundary
+
+from .. import boundary_flow
+from .console import Report
+
+
+@dataclass
+class Model:
+    """-div(A grad u) = f. It starts without a load, and with a boundary that lets nothing through."""
+
+    coarse_mesh: Mesh
+    coefficient: fem.Function
+    high_from: float | None = None
+    bcs: list[fem.DirichletBC] = field(default_factory=list)
+    outlets: dict[str, tuple[fem.DirichletBC | MeshTags, int | None]] = field(default_factory=dict)
+    flow_axis: int | None = None
+
+    def __post_init__(self) -> None:
+        self.mesh = self.coefficient.function_space.mesh
+        self.dim = self.mesh.topology.dim
+        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
+        self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        self.a = ufl.inner(self.coefficient * ufl.grad(self.u), ufl.grad(self.v)) * ufl.dx
+        self.L = fem.Constant(self.mesh, 0.0) * self.v * ufl.dx
+        self.lower, self.upper = extremes(self.mesh, self.mesh.geometry.x[:, : self.dim])
+
+    def fix(self, facets: np.ndarray, value: float) -> fem.DirichletBC:
+        dofs = fem.locate_dofs_topological(self.V, self.dim - 1, facets)
+        self.bcs.append(fem.dirichletbc(float(value), dofs, self.V))
+        return self.bcs[-1]
+
+    def drive_flow(self, axis: int) -> None:
+        """Set u = 1 and u = 0 on the two faces of the bounding box across an axis."""
+        slack = 1e-9 * (self.upper - self.lower)[axis]
+
+        def at(end: float) -> Callable[[np.ndarray], np.ndarray]:
+            return lambda x: abs(x[axis] - end) <= slack
+
+        for end, value in ((self.lower[axis], 1), (self.upper[axis], 0)):
+            facets = locate_entities_boundary(self.mesh, self.dim - 1, at(end))
+            if not self.mesh.comm.allreduce(len(facets)):
+                raise ValueError(
+                    f"the mesh has no flat face at {'xyz'[axis]} = {end:g} for --flow; "
+                    "give --dirichlet, --neumann or --robin"
+                )
+            self.fix(facets, value)
+        self.flow_axis = axis
+
+    def answers(self, uh: fem.Function) -> Report:
+        form = fem.form(ufl.replace(self.a, {self.u: uh, self.v: uh}))
+        energy = self.mesh.comm.allreduce(fem.assemble_scalar(form))
+        if self.flow_axis is not None:
+            sides = self.upper - self.lower
+            return {"effective_conductivity": float(energy * sides[self.flow_axis] ** 2 / sides.prod())}
+        return {
+            "energy": float(energy),
+            "solution_range": [float(end) for end in extremes(self.mesh, uh.x.array)],
+            "outflow": {
+                name: boundary_flow(self.a, self.L, uh, *outlet, bcs=self.bcs)
+                for name, outlet in self.outlets.items()
+            },
+        }
+
+
+def extremes(mesh: Mesh, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the largest in each column, over all ranks."""
+    ends = np.array(mesh.comm.allgather((rows.min(0, initial=np.inf), rows.max(0, initial=-np.inf))))
+    return ends[:, 0].min(0), ends[:, 1].max(0)
+
+
+def count_cells(mesh: Mesh) -> int:
+    return mesh.topology.index_map(mesh.topology.dim).size_global
+
+
+def flow_axis(name: str | None, axes: tuple[int, ...]) -> int:
+    """Axes are x, y and z in turn. One that the file calls z may be called so still."""
+    axis = "xyz".index(name or "x")
+    if axis < len(axes):
+        return axis
+    if axis in axes:
+        return axes.index(axis)
+    raise ValueError(f"there is no --flow {name} in {len(axes)}D; give {' or '.join('xy'[: len(axes)])}")

@@ -1,0 +1,227 @@
+"""The command line."""
+
+import math
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+
+OPERATORS = (
+    *("spectral", "geometric-full", "geometric", "weighted", "quasi-monotone"),
+    *("scott-zhang", "averaged", "clement", "nodal"),
+)
+_FIELD_OPTIONS = "shape keyword diagonal dtype decimal xyz size layer box phases threshold log floor"
+_CONDITIONS = "dirichlet neumann robin"
+
+
+class UsageError(ValueError):
+    """The options are wrong, whatever the file holds."""
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # Or -1e-3 and -1=5 would be options.
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see {self.prog} --help)")
+
+
+def parse(argv: Sequence[str] | None) -> Namespace:
+    parser = _Parser(prog="lod-fenicsx", description="Solve -div(A grad u) = f on a field or a mesh, by LOD.")
+    parser.add_argument("--version", action="version", version=f"lod-fenicsx {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{solve,inspect}")
+    for name, purpose in {
+        "solve": "find the effective conductivity, or the flows through the boundary",
+        "inspect": "show what was read, the diagnosis and a picture, without solving",
+    }.items():
+        command = commands.add_parser(
+            name,
+            prog=f"lod-fenicsx {name}",
+            usage="%(prog)s FILE [options]",
+            help=purpose,
+            description=purpose,
+        )
+        command.add_argument("file", metavar="FILE", help="a field, or a .msh or .xdmf mesh")
+        _add_field(command.add_argument_group("reading a field").add_argument)
+        _add_conductivity(command.add_argument_group("from values to conductivities").add_argument)
+        _add_mesh(
+            command.add_argument_group("on a mesh; a value without GROUP= is for the rest").add_argument
+        )
+        _add_method(command.add_argument_group("problem and method").add_argument)
+        _add_output(command.add_argument_group("output").add_argument, name)
+    options = parser.parse_args(argv)
+    options.is_mesh = Path(options.file.lower().removesuffix(".gz")).suffix in (".msh", ".xdmf", ".xmf")
+    _check_combination(options)
+    return options
+
+
+def _add_field(add: Callable[..., object]) -> None:
+    add("--shape", nargs="+", type=_whole(1), metavar="N", help="NX NY [NZ], if the file does not say")
+    add("--keyword", metavar="K", help="a GRDECL keyword, .npz key, column or colour channel")
+    add("--diagonal", nargs="+", metavar="K", help="the keywords of kx, ky and kz")
+    add("--dtype", help="the type of a raw volume's values, such as uint16 or '>f4'")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of a text file")
+    add("--xyz", action="store_const", const=True, help="a NumPy array is indexed [x, y, z] already")
+    add("--size", nargs="+", type=_positive, metavar="L", help="LX LY [LZ], the lengths of the whole field")
+    add("--layer", type=_layer, metavar="[AXIS=]N", help="take one layer, from 0, across z or AXIS")
+    add("--box", nargs="+", type=_whole(0), metavar="N", help="X0 X1 Y0 Y1 [Z0 Z1]: take X0 <= i < X1, ...")
+
+
+def _add_conductivity(add: Callable[..., object]) -> None:
+    add("--phases", nargs="+", action="extend", type=_phase, metavar="VALUE=A", help="A for each label")
+    add("--threshold", type=_number, metavar="T", help="label the values above T as 1, and the others as 0")
+    add("--log", choices=("10", "e", "2"), help="the values are logarithms to this base")
+    add("--floor", type=_positive, metavar="A", help="replaces smaller values, NaN and inactive cells")
+
+
+def _add_mesh(add: Callable[..., object]) -> None:
+    add("--field", metavar="FILE", help="lay this field over the mesh")
+    for name, kind, values, purpose in (
+        ("--material", _on_group(_positive), "A", "the conductivity of cells"),
+        ("--source", _on_group(_number), "F", "the source in cells, per volume"),
+        ("--dirichlet", _on_group(_number), "U", "u = U on facets"),
+        ("--neumann", _on_group(_number), "G", "the inflow through facets, per area"),
+        ("--robin", _on_group(_transfer), "H,U", "the outflow through facets is H (u - U) per area"),
+    ):
+        add(name, nargs="+", action="extend", type=kind, metavar=f"[GROUP=]{values}", help=purpose)
+
+
+def _add_method(add: Callable[..., object]) -> None:
+    add("--flow", type=str.lower, choices=tuple("xyz"), help="u falls from 1 to 0 along it (default: x)")
+    add(
+        "--refine",
+        type=_whole(0),
+        metavar="N",
+        help="cut each value in N along each axis, or halve a mesh N times",
+    )
+    add(
+        "--block",
+        nargs="+",
+        type=_whole(1),
+        metavar="N",
+        help="values in a coarse cell, along all axes or each",
+    )
+    add("--interpolation", choices=OPERATORS, default=OPERATORS[0], metavar="NAME", help=", ".join(OPERATORS))
+    add("-k", "--layers", type=_whole(0), metavar="K", help="the layers of coarse cells in a patch")
+    add("--high-from", type=_positive, metavar="A", help="the high/low threshold of the geometric operators")
+    add(
+        "--tolerance",
+        type=_tolerance,
+        default=1e-2,
+        metavar="E",
+        help="relative energy error, or none (default: 1e-2)",
+    )
+
+
+def _add_output(add: Callable[..., object], command: str) -> None:
+    add("--json", action="store_true", help="print the summary as one JSON object")
+    add("--quiet", action="store_true", help="show no progress")
+    add("--png", type=_ending(".png", ".PNG"), metavar="FILE.png", help="write a picture")
+    add("--paraview", type=_ending(".vtu"), metavar="FILE.vtu", help="write the functions for ParaView")
+    if command == "solve":
+        add(
+            "--matrix",
+            type=_ending(".mtx"),
+            metavar="FILE.mtx",
+            help="write the coarse matrix (Matrix Market)",
+        )
+
+
+def _check_combination(options: Namespace) -> None:
+    def given(names: str) -> list[str]:
+        return [f"--{name}" for name in names.split() if getattr(options, name) is not None]
+
+    def refuse(names: str, reason: str) -> None:
+        if found := given(names):
+            raise UsageError(f"{found[0]} {reason}")
+
+    if not options.is_mesh:
+        refuse(f"field material source {_CONDITIONS}", "needs a .msh or .xdmf mesh as FILE")
+        if options.refine == 0:
+            raise UsageError("--refine counts the cells for each value of a field, so it starts at 1")
+    else:
+        refuse("block", "is for fields; a mesh is its own coarse mesh, so set --refine")
+        if options.field is None:
+            refuse(_FIELD_OPTIONS, "is for fields; give --field to lay one over the mesh, or --material")
+        else:
+            refuse("material", "and --field both give the conductivity; leave one out")
+        if conditions := given(_CONDITIONS):
+            refuse("flow", f"sets all boundary conditions, so it cannot go with {conditions[0]}")
+        else:
+            refuse("source", "needs a boundary condition, such as --dirichlet 0")
+    if options.diagonal is not None:
+        refuse("keyword", "and --diagonal both pick the values; leave one out")
+        if len(options.diagonal) not in (2, 3):
+            raise UsageError("--diagonal takes the keywords of kx and ky, or of kx, ky and kz")
+    labels = [label for label, _ in options.phases or ()]
+    if len(set(labels)) < len(labels):
+        raise UsageError(f"--phases gives the label {max(labels, key=labels.count):g} twice")
+
+
+def _number(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a finite number, such as 0.5 or 1e-6")
+
+
+def _positive(text: str) -> float:
+    if (value := _number(text)) <= 0:
+        raise ArgumentTypeError(f"{text!r} is not positive")
+    return value
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def whole(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise ArgumentTypeError(f"{text!r} is not a whole number from {least} up")
+        return int(text)
+
+    return whole
+
+
+def _tolerance(text: str) -> float | None:
+    return None if text.lower() == "none" else _positive(text)
+
+
+def _layer(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"(?:([xyz])=)?(\d+)", text.lower())):
+        raise ArgumentTypeError(f"{text!r} is not like 35 or y=10")
+    return int(match[2]), "xyz".index(match[1] or "z")
+
+
+def _phase(text: str) -> tuple[float, float]:
+    label, equals, value = text.partition("=")
+    if not equals:
+        raise ArgumentTypeError(f"{text!r} is not like 255=0.01")
+    return int(label, 16) if label.lower().startswith("0x") else _number(label), _number(value)
+
+
+def _transfer(text: str) -> tuple[float, float]:
+    if text.count(",") != 1:
+        raise ArgumentTypeError(f"{text!r} is not a transfer coefficient and an outside value, like 5,20")
+    coefficient, outside = text.split(",")
+    return _positive(coefficient), _number(outside)
+
+
+def _on_group[T](kind: Callable[[str], T]) -> Callable[[str], tuple[str | None, T]]:
+    def on_group(text: str) -> tuple[str | None, T]:
+        group, equals, value = text.rpartition("=")
+        return group if equals else None, kind(value)
+
+    return on_group
+
+
+def _ending(*suffixes: str) -> Callable[[str], str]:
+    def path(text: str) -> str:
+        if Path(text).suffix not in suffixes:
+            raise ArgumentTypeError(f"{text!r} does not end in {suffixes[0]}")
+        return text
+
+    return path

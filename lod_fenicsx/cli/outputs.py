@@ -1,0 +1,39 @@
+"""The check of the output paths, and the coarse matrix as a file."""
+
+import os
+from argparse import Namespace
+
+import scipy.io
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .. import check_writable
+from ..output import replacing
+from ..parallel import on_root
+
+
+def check(options: Namespace) -> list[str]:
+    """The files that the options ask for. Each can be written, and none is an input."""
+    paths = [path for name in ("paraview", "png", "matrix") if (path := getattr(options, name, None))]
+    inputs = [os.path.realpath(path) for path in (options.file, options.field) if path]
+    for path in paths:
+        if os.path.realpath(path) in inputs:
+            raise ValueError(f"Cannot write {path}: it is the input. Choose another name.")
+        check_writable(path)
+    return paths
+
+
+def write_matrix(path: str, matrix: PETSc.Mat) -> None:
+    """Write a matrix in Matrix Market format, and destroy it."""
+    comm = MPI.COMM_WORLD
+    starts, columns, values = matrix.getValuesCSR()
+    parts = comm.gather(sp.csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1])))
+    matrix.destroy()
+
+    def write() -> None:
+        with draft.open("wb") as file:
+            scipy.io.mmwrite(file, sp.vstack(parts), symmetry="general")
+
+    with replacing(path, comm) as draft:
+        on_root(comm, write)

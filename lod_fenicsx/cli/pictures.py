@@ -1,0 +1,122 @@
+"""PNG files and sketches for the terminal. A volume shows its middle section."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from dolfinx import fem, geometry
+from matplotlib.axes import Axes
+from mpi4py import MPI
+
+from .. import Diagnosis, plotting
+from .model import Model, count_cells
+
+SHADES = ".:-=+*#%@"
+MOST_DRAWN_CELLS = 2500  # The edges of more coarse cells would hide the picture.
+
+
+class Section(NamedTuple):
+    """Evenly spaced samples, indexed [across, up], and NaN outside. A line has one row."""
+
+    values: np.ndarray
+    sides: np.ndarray
+    axes: str = "xy"
+
+
+def cut_grid(values: np.ndarray, spacing: list[np.ndarray]) -> Section:
+    if values.ndim == 3:
+        values = values[:, :, values.shape[2] // 2]
+    lines = [np.cumsum(widths) for widths in spacing[:2]]
+    index = [np.searchsorted(line, _middles(max(300, len(line))) * line[-1]) for line in lines]
+    return Section(values[np.ix_(*index)].reshape(len(index[0]), -1), np.array([line[-1] for line in lines]))
+
+
+def cut_function(model: Model, function: fem.Function) -> Section:
+    """The section along the flow. A vector gives its length, and a tensor the mean of its diagonal."""
+    mesh, dim, sides = model.mesh, model.dim, model.upper - model.lower
+    axes = [0, 2] if model.flow_axis == 2 else [0, 1][:dim]
+    pixels = _pixels(model, 400)
+    shares = np.meshgrid(*[_middles(pixels) if axis in axes else [0.5] for axis in range(dim)], indexing="ij")
+    points = np.zeros((shares[0].size, 3))
+    points[:, :dim] = model.lower + np.reshape(shares, (dim, -1)).T * sides
+    near = geometry.compute_collisions_points(geometry.bb_tree(mesh, dim, padding=0.0), points)
+    hits = geometry.compute_colliding_cells(mesh, near, points)
+    found = np.diff(hits.offsets) > 0
+    samples = np.full(len(points), -np.inf)
+    if found.any():
+        values = function.eval(points[found], hits.array[hits.offsets[:-1][found]]).reshape(found.sum(), -1)
+        rank = len(function.ufl_shape)
+        samples[found] = (
+            np.linalg.norm(values, axis=1) if rank == 1 else values.sum(axis=1) / (dim if rank else 1)
+        )
+    mesh.comm.Allreduce(MPI.IN_PLACE, samples, MPI.MAX)
+    samples[np.isinf(samples)] = np.nan
+    return Section(samples.reshape(pixels, -1), sides[axes], "".join("xyz"[axis] for axis in axes))
+
+
+def sketch(section: Section, width: int = 56, height: int = 20) -> list[str]:
+    """Lines of characters that get denser with the value."""
+    values = section.values
+    aspect = section.sides[1] / section.sides[0] / 2 if len(section.sides) > 1 else 0  # Letters are tall.
+    if aspect:
+        width, height = int(np.clip(height / aspect, 12, width)), int(np.clip(width * aspect, 6, height))
+    index = [(_middles(m) * n).astype(int) for m, n in zip((width, height if aspect else 1), values.shape)]
+    samples = values[np.ix_(*index)].T[::-1]
+    known = np.isfinite(samples)
+    letters = np.full(samples.shape, " ")
+    if known.any():
+        levels = (samples[known] - samples[known].min()) / (np.ptp(samples[known]) or 1)
+        letters[known] = np.array(list(SHADES))[np.rint(levels * (len(SHADES) - 1)).astype(int)]
+    return ["".join(row) for row in letters]
+
+
+def draw(
+    path: str, model: Model, functions: dict[str, fem.Function], diagnosis: Diagnosis | None = None
+) -> None:
+    figure, axes = plotting.panels(1, len(functions) + (diagnosis is not None))
+    for ax, (name, function) in zip(axes, functions.items()):
+        log = name != "solution"
+        if model.dim == 2:
+            has_edges = name == "coefficient" and count_cells(model.coarse_mesh) <= MOST_DRAWN_CELLS
+            edges = model.coarse_mesh if has_edges else None
+            plotting.plot(
+                function, ax=ax, log=log, coarse_mesh=edges, title=name, pixels=_pixels(model, 1024)
+            )
+        else:
+            _show(ax, cut_function(model, function), name, log, model.lower)
+    if diagnosis is not None and model.dim == 2:
+        plotting.plot_diagnosis(diagnosis, model.coarse_mesh, ax=axes[-1])
+    elif diagnosis is not None:
+        title = "0 low, 1 covered, 2 far from a node, 3 uncovered"
+        _show(axes[-1], cut_function(model, diagnosis.coverage), title, False, model.lower)
+    plotting.save_figure(figure, path)
+
+
+def draw_values(path: str, section: Section) -> None:
+    figure, (ax,) = plotting.panels()
+    _show(ax, section, "values", False, np.zeros(3))
+    plotting.save_figure(figure, path)
+
+
+def _show(ax: Axes, section: Section, title: str, log: bool, origin: np.ndarray) -> None:
+    values, sides, names = section
+    scale = "log" if log and (values > 0).any() else "linear"
+    x, y = (origin["xyz".index(name)] for name in (names[0], names[-1]))
+    if len(sides) == 1:
+        ax.plot(x + _middles(len(values)) * sides[0], values[:, 0])
+        ax.set(title=title, xlabel="x", yscale=scale)
+        return
+    aspect: Literal["equal", "auto"] = "equal" if sides.max() <= 8 * sides.min() else "auto"
+    image = ax.imshow(
+        values.T, norm=scale, origin="lower", extent=(x, x + sides[0], y, y + sides[1]), aspect=aspect
+    )
+    ax.figure.colorbar(image, ax=ax)
+    ax.set(title=title, xlabel=names[0], ylabel=names[1])
+
+
+def _pixels(model: Model, most: int) -> int:
+    """Several samples across each fine cell."""
+    return int(np.clip(8 * count_cells(model.mesh) ** (1 / model.dim), 128, most))
+
+
+def _middles(count: int) -> np.ndarray:
+    return (np.arange(count) + 0.5) / count
