@@ -1,6 +1,7 @@
 """Nested meshes and diffusion problems that the tests share, built without the package's own meshing."""
 
 import itertools
+from collections import defaultdict
 from contextlib import contextmanager
 
 import basix.ufl
@@ -43,11 +44,25 @@ def grid(cell, axes):
     return points, (origins[:, None, None] + offsets).reshape(-1, offsets.shape[1])
 
 
-def make_mesh(cell, points, cells, comm=COMM, shuffle=None, ghosted=False):
+def destinations(cell, cells, size, ghosted):
+    """For each cell its owner, in the order of the cells, and then the ranks that hold it as a ghost."""
+    owners = np.arange(len(cells)) * size // len(cells)
+    ranks = [[owner] for owner in owners]
+    if ghosted:
+        holders = defaultdict(list)
+        for facet in basix.topology(basix.CellType[cell])[-2]:
+            for i, vertices in enumerate(cells[:, facet].tolist()):
+                holders[frozenset(vertices)].append(i)
+        for pair in holders.values():
+            for i, j in itertools.permutations(pair, 2):
+                if owners[j] not in ranks[i]:
+                    ranks[i].append(owners[j])
+    return ranks
+
+
+def make_mesh(cell, points, cells, comm=COMM, shuffle=None, ghosted=False, degree=1):
     """A mesh from arrays that all ranks hold. A seed `shuffle` scrambles its numbering and its partition."""
     ghosted |= cell == "interval"  # Otherwise DOLFINx takes the points between ranks for boundary.
-    mode = dolfinx.mesh.GhostMode.shared_facet
-    ranks = np.arange(len(cells)) * comm.size // len(cells)
     if shuffle is not None:
         random = np.random.default_rng(shuffle)
         order = random.permutation(len(points))
@@ -59,13 +74,15 @@ def make_mesh(cell, points, cells, comm=COMM, shuffle=None, ghosted=False):
         else:
             cells = random.permuted(cells, axis=1)
 
-    def in_order(*_):
-        return dolfinx.graph.adjacencylist(ranks[: len(cells), None].astype(np.int32))._cpp_object
+    def partitioner(*_):
+        """Graph partitioners can crash on tiny meshes."""
+        ranks = destinations(cell, cells, comm.size, ghosted) if comm.rank == 0 else []
+        offsets = np.cumsum([0, *map(len, ranks)], dtype=np.int32)
+        return dolfinx.graph.adjacencylist(np.int32([*itertools.chain(*ranks)]), offsets)._cpp_object
 
     if comm.rank > 0:
         points, cells = points[:0], cells[:0]
-    element = basix.ufl.element("Lagrange", cell, 1, shape=(points.shape[1],))
-    partitioner = dolfinx.mesh.create_cell_partitioner(mode, 2) if ghosted else in_order
+    element = basix.ufl.element("Lagrange", cell, degree, shape=(points.shape[1],))
     return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner if comm.size > 1 else None)
 
 

@@ -1,6 +1,5 @@
 """What the solver refuses. Every rank gets the same error, also when one alone holds the fault."""
 
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -90,9 +89,8 @@ def test_prisms():
 
 
 def test_curved_cells(case):
-    element = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
-    points, cells = element.basix_element.points, np.arange(6)[None]
-    curved = dmesh.create_mesh(COMM, cells[: COMM.rank == 0], element, points[: 6 * (COMM.rank == 0)])
+    points = np.array([[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]])
+    curved = make_mesh("triangle", points, np.arange(6)[None], degree=2)
     with raises_on_all_ranks(ValueError, "fine mesh has curved cells"):
         laplace(curved, case.coarse)
     with raises_on_all_ranks(ValueError, "coarse mesh has curved cells"):

@@ -2,9 +2,11 @@
 
 import gc
 import weakref
+from contextlib import suppress
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from problems import COMM, Diffusion, ignore_coverage, nested_pair, raises_on_all_ranks
 from threadpoolctl import ThreadpoolController
 
@@ -54,15 +56,18 @@ def test_a_build_that_cannot_fit_on_one_rank_is_refused(monkeypatch, free):
         Diffusion().solve()
 
 
-def test_problems_are_freed_without_the_garbage_collector_and_keep_no_communicator():
-    def free_communicators():
-        """MPI reuses the handles of freed communicators, so a leak shows as new ones."""
-        copies = [COMM.Dup() for _ in range(200)]
-        handles = {copy.py2f() for copy in copies}
-        for copy in copies:
-            copy.Free()
-        return handles
+def free_communicators():
+    """How many more communicators MPI can make, up to 4096. MPICH has about half as many."""
+    copies = []
+    with suppress(MPI.Exception):
+        while len(copies) < 4096:
+            copies.append(MPI.COMM_SELF.Dup())
+    for copy in copies:
+        copy.Free()
+    return len(copies)
 
+
+def test_problems_are_freed_without_the_garbage_collector_and_keep_no_communicator():
     def solve():
         problem = Diffusion(nested_pair(n=2, ratio=2)).problem(layers=1)
         problem.solve()
@@ -76,7 +81,7 @@ def test_problems_are_freed_without_the_garbage_collector_and_keep_no_communicat
         gc.enable()
     gc.collect()
     before = free_communicators()
-    for _ in range(20):
+    for _ in range(5):
         solve()
     gc.collect()
-    assert len(free_communicators() - before) < 10
+    assert free_communicators() == before
