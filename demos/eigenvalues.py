@@ -83,7 +83,7 @@ for index, (value, row) in enumerate(zip(exact, errors), 1):
 
 figure, axes = plotting.panels(1, 3)
 for ax, index in zip(axes, (0, len(modes) - 1)):
-    plotting.plot(modes[index], ax=ax, title=f"eigenfunction {index + 1}", cmap="coolwarm")
+    plotting.plot(modes[index], ax=ax, title=f"eigenfunction {index + 1}").locator_params(nbins=4)
 axes[2].loglog(0.5**levels, errors.T, ".-", color="tab:blue", linewidth=0.6)
 axes[2].set(title="relative error of each eigenvalue", xlabel="H")
 axes[2].set_xscale("log", base=2)

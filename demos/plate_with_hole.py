@@ -1,4 +1,4 @@
-"""Steady heat flow in a laminated plate around a hot pipe: an unstructured mesh, and mixed conditions.
+"""Steady heat flow in a laminated plate around a pipe: an unstructured mesh, and mixed conditions.
 
 The pipe has a given temperature, the left side a given inflow, and the right side is cooled by air.
 """
