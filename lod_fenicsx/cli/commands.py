@@ -56,14 +56,15 @@ def solve(options: Namespace, console: Console) -> Report:
 
     if written:
         console.step("Writing " + ", ".join(written))
+    if options.matrix:
+        outputs.write_matrix(options.matrix, problem.space.project(model.a))
+    del problem  # On all ranks at once: Matplotlib keeps this frame alive on the one that draws.
     if options.paraview or options.png:
         functions = {"coefficient": model.coefficient, "solution": uh, "flux": flux(uh, model.coefficient)}
         if options.paraview:
             write_paraview(options.paraview, **functions)
         if options.png:
             pictures.draw(options.png, model, functions)
-    if options.matrix:
-        outputs.write_matrix(options.matrix, problem.space.project(model.a))
     return report | {"written": written}
 
 
