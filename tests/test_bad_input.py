@@ -189,7 +189,7 @@ def test_a_pure_neumann_load_with_a_nonzero_total():
     ("options", "kind", "cause"),
     [
         ({"interpolation": "zhang-scott"}, ValueError, "Unknown interpolation.*scott-zhang"),
-        ({"interpolation": lambda patch: 1}, ValueError, "lod.Projection"),
+        ({"interpolation": abs}, ValueError, "lod.Projection"),
         ({"layers": -1}, ValueError, "layers must be"),
         ({"layers": 1.5}, ValueError, "layers must be"),
         ({"patch_solver": "fast"}, ValueError, "Unknown patch_solver.*plain"),
