@@ -124,8 +124,8 @@ def _corrector(space: MultiscaleSpace, cell: int, node: int) -> np.ndarray:
         raise ValueError(f"Node {node} is not a vertex of the coarse cell at that point. Try nearest_node.")
     loads = {}
     if cell in mesh.owned:
-        hat = mesh.hats[mesh.dofs_of(cell), vertex[0]] * ~system.fixed[mesh.dofs_of(cell)]
-        loads[cell] = Rows(np.array([-1]), basis.cells[cell].pad((system.cell_stiffness(cell) @ hat)[None]))
+        rhs = system.cell_stiffness(cell).times(system.cut_hats(cell, vertex))
+        loads[cell] = Rows(np.array([-1]), basis.cells[cell].pad(rhs))
     return basis.expand(correct([basis], [loads])[0], loads)
 
 

@@ -60,10 +60,16 @@ def replacing(path: str | os.PathLike, comm: MPI.Comm) -> Iterator[Path]:
     try:
         yield draft
         comm.barrier()
-        on_root(comm, lambda: draft.replace(os.path.realpath(path)))
+        on_root(comm, lambda: _publish(draft, path))
     finally:
         if comm.rank == 0:
             draft.unlink(missing_ok=True)
+
+
+def _publish(draft: Path, path: str | os.PathLike) -> None:
+    with draft.open("rb") as file:
+        os.fsync(file.fileno())
+    draft.replace(os.path.realpath(path))
 
 
 def mesh_values(function: fem.Function) -> tuple[bool, np.ndarray]:

@@ -26,7 +26,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
             shared = comm.bcast(_portable(error) if comm.rank == first else None, first)
             raise error if error is not None and comm.rank == first else shared
         finally:
-            error = shared = None  # A cycle through this frame would delay PETSc's collective destructors.
+            error = shared = None  # A cycle through this frame would keep the callers' large arrays alive.
 
 
 def _portable(error: Exception | None) -> Exception:

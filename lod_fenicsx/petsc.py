@@ -1,8 +1,11 @@
 """PETSc's linear solvers, with options that do not outlive them and failures that raise."""
 
-from collections.abc import Iterator, Mapping
+import uuid
+import weakref
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,7 +30,7 @@ def destroying(thing: Any) -> Iterator[Any]:
 
 @contextmanager
 def options_set(prefix: str, defaults: Options, options: Options | None = None) -> Iterator[None]:
-    """Fill PETSc's options database for a while. What is there already beats `defaults`, but not `options`."""
+    """Fill PETSc's options database for a while. What it holds beats `defaults`, but not `options`."""
     database = PETSc.Options(prefix)
     chosen = {name: value for name, value in defaults.items() if not database.hasName(name)} | dict(
         options or {}
@@ -76,6 +79,23 @@ def share(comm: MPI.Comm, size: int) -> slice:
     )
 
 
+class Owner:
+    """Closes a parallel object some time after its own end.
+
+    Closing is collective, but Python's garbage collector runs at another moment on each rank. So an end
+    only leaves a note, and the next owner closes the objects that have a note on all ranks.
+    """
+
+    _ended: ClassVar[dict[str, tuple[int, Callable[[], None]]]] = {}
+
+    def __init__(self, comm: MPI.Comm, close: Callable[[], None]) -> None:
+        ended = comm.allgather({name for name, (size, _) in dict(self._ended).items() if size == comm.size})
+        for name in sorted(set.intersection(*ended)):
+            self._ended.pop(name)[1]()
+        note = {comm.bcast(uuid.uuid4().hex): (comm.size, close)}
+        weakref.finalize(self, close if comm.size == 1 else partial(self._ended.update, note)).atexit = False  # type: ignore[misc]
+
+
 class Solver:
     """A KSP for one matrix after another. `close` destroys it."""
 
@@ -84,7 +104,7 @@ class Solver:
     ) -> None:
         self._comm, self._name = comm, name
         self._options = prefix, defaults, options
-        self.has_options = bool(options)
+        self.has_options = bool(options) or any(name.startswith(prefix) for name in PETSc.Options().getAll())
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOptionsPrefix(prefix)
 
@@ -93,6 +113,8 @@ class Solver:
         """Keep the options in PETSc's database, where factorisations and inner solvers look for them."""
         with options_set(*self._options), self._failures():
             self._ksp.setFromOptions()
+            # With several right-hand sides, the reason for stopping is that of the last alone.
+            self._ksp.setErrorIfNotConverged(self._ksp.getType() != "preonly")
             yield
 
     def factorise(self, matrix: PETSc.Mat) -> None:
@@ -134,7 +156,8 @@ class Solver:
         try:
             yield
         except PETSc.Error as error:
-            self._fail(" ".join(str(error).split("\n")[-2:]))
+            # Each line begins with the rank, and the last ones give the cause.
+            self._fail(" ".join(line.partition("] ")[2] for line in str(error).splitlines()[-2:]).strip())
 
     def _fail(self, reason: str) -> None:
         raise RuntimeError(

@@ -54,8 +54,8 @@ class LinearProblem:
         V = forms.space_of(a)
         if not forms.is_zero(L):
             forms.check_form(L, "L", V, 1)
-        if u is not None and (not isinstance(u, fem.Function) or u.function_space != V):
-            raise ValueError("u must be a Function on the space of the form a.")
+        if u is not None:
+            forms.check_function(u, "u", V)
         self._space = MultiscaleSpace(
             a,
             coarse_mesh=coarse_mesh,
@@ -85,7 +85,7 @@ class LinearProblem:
         return self._space
 
     def solve(self) -> fem.Function:
-        """Solve with the current coefficient, load and boundary data. Each patch is factorised at most once."""
+        """Solve with the current coefficient, load and boundary data. No patch is factorised twice."""
         space = self._space
         space._method.refresh()
         space._system.mesh.function(
@@ -100,6 +100,6 @@ class LinearProblem:
 
     def diagnose(self) -> Diagnosis:
         """Check the paper's assumptions on the coefficient. No patch is solved."""
-        if not self._space._method.has_started:
-            self._space._method.read_coefficient()
+        method = self._space._method
+        method.refresh() if method.has_started else method.read_coefficient()
         return self._space.diagnose()

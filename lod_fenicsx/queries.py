@@ -71,6 +71,10 @@ def make_query(
         raise ValueError('loads must be a list of linear forms, or "cells" for a source on each coarse cell.')
     if method.petrov_galerkin:
         raise ValueError("Queries need the Galerkin method. Build the space without petrov_galerkin.")
+    if any(isinstance(output, Flow) for output in outputs) and not system.is_current():
+        raise ValueError(
+            "A Flow needs the coefficient that the space has, but that has changed. Call update first."
+        )
     count = mesh.coarse.size if per_cell else len(loads)
 
     rhs: dict[int, list[Rows]] = {}  # Load i has the key i − count.

@@ -22,13 +22,13 @@ from .accuracy.iteration import Convergence, iterate
 from .accuracy.preconditioner import TwoLevel
 from .correctors.condensation import Condensation
 from .correctors.sweep import PATCH_SOLVERS, Patches
+from .fine.forms import check_function
 from .fine.system import FineSystem
 from .interpolation import Geometric, Interpolation, NodeVariables, resolve
 from .multiscale import projection
 from .multiscale.basis import Basis
 from .multiscale.eigen import eigenpairs
 from .multiscale.method import Method
-from .output import check_writable
 from .parallel import collective, on_root, warn
 from .petsc import Options, destroying, share
 from .queries import Output, Query, make_query
@@ -107,7 +107,7 @@ class MultiscaleSpace:
             Condensation(self._system, source_degree), layers, patch_solver, patch_petsc_options, prefix
         )
         self._method = Method(patches, [operator], bool(petrov_galerkin), petsc_options, prefix)
-        self._is_diagnosed = False
+        self._has_warned, self._diagnosed_bounds = False, (0.0, 0.0)
         self.convergence: Convergence | None = None
         if _build:
             self.update()
@@ -115,12 +115,13 @@ class MultiscaleSpace:
     @property
     def dim(self) -> int:
         """The number of basis functions."""
-        return self._basis.dim
+        return self._method.bases[0].dim
 
     @property
     def nodes(self) -> np.ndarray:
         """The positions of the free coarse nodes. Their corrected hats are the first basis functions."""
-        return self._basis.coarse.x[self._basis.nodes, : self._basis.coarse.gdim]
+        basis = self._method.bases[0]
+        return basis.coarse.x[basis.nodes, : basis.coarse.gdim]
 
     @property
     def timings(self) -> dict[str, float]:
@@ -147,8 +148,7 @@ class MultiscaleSpace:
     def estimate_error(self, uh: fem.Function, L: ufl.Form) -> float:
         """The relative energy error of uh against the fine solution that has the same Dirichlet values."""
         system = self._system
-        if not isinstance(uh, fem.Function) or uh.function_space != system.V:
-            raise ValueError("uh must be a Function on the space of the form a.")
+        check_function(uh, "uh", system.V)
         with (
             system.monitor.phase("error estimate"),
             destroying(system.petsc_matrix()) as matrix,
@@ -176,17 +176,21 @@ class MultiscaleSpace:
         return values, [self._system.mesh.function(u) for u in functions]
 
     def query(self, loads: Sequence[ufl.Form] | str, outputs: Sequence[Output]) -> Query:
-        """Prepare to find outputs for any combination of some loads, as `solve` would, without the fine mesh.
+        """Prepare the outputs that `solve` would give for any combination of some loads.
 
         Args:
             loads: Linear forms, or "cells" for a unit source on each coarse cell.
             outputs: Each is a point, a linear form such as a mean, or a `Flow`.
         """
+        self._method.complete()
         with self._system.monitor.phase("queries"):
             return make_query(self._method, self._a, self._bcs, loads, outputs)
 
     def project(self, form: ufl.Form) -> PETSc.Mat | PETSc.Vec:
-        """A bilinear form as a matrix on the basis, or a linear one as a vector. The caller destroys it."""
+        """A bilinear form as a matrix on the basis, or a linear one as a vector. The caller destroys it.
+
+        The space's own form a is taken with the coefficient of the last update, and any other as it is now.
+        """
         system, basis = self._system, self._basis
         with system.monitor.phase("projection"):
             if form is self._a:
@@ -197,7 +201,7 @@ class MultiscaleSpace:
             return PETSc.Vec().createWithArray(own.copy(), comm=system.comm)
 
     def function(self, coefficients: PETSc.Vec | ArrayLike) -> fem.Function:
-        """The fine function with these coefficients: a PETSc vector, or the same whole array on every rank."""
+        """The fine function with these coefficients: a PETSc vector, or a whole array on every rank."""
         comm = self._system.comm
         if isinstance(coefficients, PETSc.Vec):
             parts = (
@@ -222,13 +226,14 @@ class MultiscaleSpace:
         """Make this space the coarse level of a symmetric two-level preconditioner of a KSP.
 
         The KSP's operator should be the fine matrix of a, as DOLFINx assembles it with the space's `bcs`.
+        After an `update`, call this again.
         """
+        self._method.complete()
         with self._system.monitor.phase("iteration"), destroying(self._system.petsc_matrix()) as matrix:
             TwoLevel(self._system, matrix, self._method.coarse_problem()).attach(ksp)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the space to one file. An older file stays whole until the new one is."""
-        check_writable(path, self._system.comm)
         self._method.complete()
         storage.save(self._method, Path(path))
 
@@ -257,13 +262,15 @@ class MultiscaleSpace:
 
     def __repr__(self) -> str:
         mesh, operator = self._system.mesh, storage.describe(self._method.operators[0]) or "a user's own"
+        layers = self._method.patches.layers
         return (
-            f"MultiscaleSpace(dim={self._method.bases[0].dim}, fine dofs={mesh.V.dofmap.index_map.size_global}, "
-            f"coarse cells={mesh.coarse.size}, interpolation={operator}, layers={self._method.patches.layers})"
+            f"MultiscaleSpace(dim={self.dim}, fine dofs={mesh.V.dofmap.index_map.size_global}, "
+            f"coarse cells={mesh.coarse.size}, interpolation={operator}, layers={layers})"
         )
 
     @property
     def _basis(self) -> Basis:
+        self._method.complete()
         return self._method.bases[0]
 
     @property
@@ -290,17 +297,16 @@ class MultiscaleSpace:
         return u
 
     def _warn_once(self) -> None:
+        """A coefficient is diagnosed again only when its range changes, to keep local updates cheap."""
         method = self._method
-        if (
-            self._is_diagnosed
-            or method.patches.layers is None
-            or not isinstance(method.operators[0], NodeVariables)
-        ):
+        is_at_risk = method.patches.layers is not None and isinstance(method.operators[0], NodeVariables)
+        if not is_at_risk or self._has_warned or self._diagnosed_bounds == self._system.bounds:
             return
-        self._is_diagnosed = True
+        self._diagnosed_bounds = self._system.bounds
         with self._system.monitor.phase("diagnosis"):
             findings, _ = find_problems(self._system, self._geometric)
         if findings.is_bad:
+            self._has_warned = True
             advice = " ".join(findings.problems)
             warn(
                 f"The error may be large. {advice} Check it with estimate_error, or set a tolerance.",

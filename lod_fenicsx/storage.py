@@ -1,7 +1,6 @@
 """The file of a saved space. docs/reuse.md describes the format."""
 
 import json
-import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +17,9 @@ from .fine.system import FineSystem
 from .interpolation import Geometric, Interpolation, NodePatch, NodeVariables, Spectral, resolve
 from .interpolation.operators import NAMED
 from .mesh.coarse import OBLIQUE
+from .multiscale.memory import check_memory
 from .multiscale.method import Method
+from .output import replacing
 from .parallel import collective, on_root
 
 FORMAT, VERSION = "lod_fenicsx space", 1
@@ -37,9 +38,7 @@ def save(method: Method, path: Path) -> None:
         "format": FORMAT,
         "version": VERSION,
         "interpolation": describe(method.operators[0]),
-        "relaxation": max(
-            comm.allgather(max((c.relaxation for c in method.constraints[0].values()), default=0.0))
-        ),
+        "relaxation": method.operators[0].relaxation,
         "layers": method.patches.layers,
         "source_degree": method.cells.source_degree,
         "petrov_galerkin": method.petrov_galerkin,
@@ -50,8 +49,7 @@ def save(method: Method, path: Path) -> None:
         "cells": coarse.cells,
         "keys": basis.keys,
     }
-    draft = path.with_name(f".{path.name}.{comm.bcast(os.getpid())}.tmp")
-    try:
+    with replacing(path, comm) as draft:
         on_root(comm, lambda: _append(draft, whole, "w"))
         for start in range(0, coarse.size, PART):
             with collective(comm):
@@ -65,10 +63,6 @@ def save(method: Method, path: Path) -> None:
                         for f in FIELDS
                     }
                     _append(draft, arrays, "a")
-        on_root(comm, lambda: _publish(draft, path))
-    finally:
-        if comm.rank == 0 and draft.exists():
-            draft.unlink()
 
 
 def read_header(path: Path) -> dict[str, Any]:
@@ -79,7 +73,7 @@ def read_header(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not a saved multiscale space.")
     if version > VERSION:
         raise ValueError(
-            f"{path} has format version {version}, which is newer than this release's {VERSION}. Upgrade lod_fenicsx."
+            f"{path} has format version {version}, newer than this release's {VERSION}. Upgrade lod_fenicsx."
         )
     return header
 
@@ -110,6 +104,7 @@ def load(method: Method, path: Path, relaxation: float) -> None:
     """Fill a method that has not started, after checking that the file is for its problem."""
     system, mesh, coarse = method.system, method.system.mesh, method.system.mesh.coarse
     system.update()
+    check_memory(method.patches, method.operators)
     with system.monitor.phase("loading"):
         with collective(mesh.comm):
             with _opened(path) as file:
@@ -134,7 +129,7 @@ def load(method: Method, path: Path, relaxation: float) -> None:
             method.constraints[0][cell] = Constraints(
                 numbers[order], rows, record["norms"][order], relaxation
             )
-        method.condense(np.arange(coarse.size), lazily=True)
+        method.renew(np.arange(coarse.size))
 
         traces = {}
         for cell, record in records.items():
@@ -175,7 +170,7 @@ class _Names:
 
 def _identity(system: FineSystem, cell: int) -> tuple[np.ndarray, Arrays]:
     """The file's order of a cell's dofs, and what tells its problem from another."""
-    mesh, K = system.mesh, system.cell_stiffness(cell)
+    mesh, K = system.mesh, system.cell_stiffness(cell).tocsr()
     corners = mesh.coarse.x[mesh.coarse.cells[cell]] @ OBLIQUE
     positions = mesh.hats[mesh.dofs_of(cell)] @ ((corners - corners.min()) / np.ptp(corners))
     order = np.argsort(positions)
@@ -247,7 +242,7 @@ def _check(system: FineSystem, path: Path, records: dict[int, Arrays]) -> dict[i
 
 def _mismatch(path: Path, what: str) -> NoReturn:
     raise ValueError(
-        f"{path} was saved for another {what}. Load it with the problem that it was built for, or build a new space."
+        f"{path} was saved for another {what}. Load it with its own problem, or build a new space."
     )
 
 
@@ -280,9 +275,3 @@ def _append(path: Path, arrays: Arrays, mode: Any) -> None:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
-
-
-def _publish(draft: Path, path: Path) -> None:
-    with draft.open("rb") as file:
-        os.fsync(file.fileno())
-    draft.replace(path)

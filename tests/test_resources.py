@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 from mpi4py import MPI
-from problems import COMM, Diffusion, ignore_coverage, nested_pair, raises_on_all_ranks
+from problems import COMM, Diffusion, distance, ignore_coverage, nested_pair, raises_on_all_ranks
 from threadpoolctl import ThreadpoolController
 
 import lod_fenicsx as lod
@@ -85,3 +85,14 @@ def test_problems_are_freed_without_the_garbage_collector_and_keep_no_communicat
         solve()
     gc.collect()
     assert free_communicators() == before
+
+
+def test_a_space_may_be_freed_on_one_rank_before_the_others():
+    case = Diffusion()
+    cycle = [case.problem(layers=0)]
+    first = cycle[0].solve()
+    cycle.append(cycle)
+    del cycle
+    if COMM.rank == 0:
+        gc.collect()
+    assert distance(case.solve(layers=0), first) < 1e-12

@@ -21,34 +21,40 @@ class Coverage(NamedTuple):
 
 
 def find_coverage(system: FineSystem, high: np.ndarray) -> Coverage:
-    """Works on *pieces*, the connected parts of Ω¹ within one coarse cell. Only they are gathered."""
+    """Works on *pieces*, the connected parts of Ω¹ within one coarse cell."""
     mesh, coarse, comm = system.mesh, system.mesh.coarse, system.comm
     piece, count = _pieces(mesh.cells, high, len(mesh.dofs))
-    first = sum(comm.allgather(count)[: comm.rank])
-    name = np.where(piece >= 0, piece + first, -1.0)
-    twin = mesh.pull(mesh.join(name))
-    shared = (piece >= 0) & (twin != name)
-    links = np.unique(np.column_stack([name[shared], twin[shared]]).astype(np.int64), axis=0)
-
+    boxes, cells = _boxes(piece, count, mesh.hats, mesh.dof_starts, coarse.x[coarse.cells[mesh.owned]])
+    # Lengths count in widths of the coarse cells, along each axis.
+    widths = np.ptp(coarse.x[coarse.cells[mesh.owned]], axis=1)[cells]
+    widths[widths <= 1e-9 * coarse.extent] = np.inf
     anchors = system.fixed.copy()  # A Dirichlet dof holds a piece as firmly as a node does.
     anchors[mesh.corners] = True
     held = np.isin(np.arange(count), piece[anchors])
-    boxes, cells = _boxes(piece, count, mesh.hats, mesh.dof_starts, coarse.x[coarse.cells[mesh.owned]])
-    # Lengths count in widths of the coarse cells, along each axis.
-    widths = np.ptp(coarse.x[coarse.cells[mesh.owned.start + cells]], axis=1)
-    widths[widths <= 1e-9 * coarse.extent] = np.inf
 
-    parts = comm.gather((links, held, boxes, widths))
+    # A speck inside one cell is harmless. Only the other pieces are gathered, and judged on rank 0.
+    on_skeleton = np.isin(np.arange(count), piece[mesh.copies > 1])
+    sent = np.flatnonzero(on_skeleton | _is_large(boxes[:, 0], boxes[:, 1], widths))
+    names = np.full(count + 1, -1.0)
+    names[sent] = sum(comm.allgather(len(sent))[: comm.rank]) + np.arange(len(sent))
+    name = names[piece]
+    twin = mesh.pull(mesh.join(name))
+    shared = (piece >= 0) & (twin != name)
+    links = np.unique(np.column_stack([name[shared], twin[shared]]).astype(np.int64), axis=0)
+    parts = comm.gather((links, held[sent], boxes[sent], widths[sent]))
     with collective(comm):
         verdicts = None
         if parts:
             states, components, stretches = _judge(*(np.concatenate(field) for field in zip(*parts)))
             shares = np.split(states, np.cumsum([len(part[1]) for part in parts])[:-1])
             verdicts = [(share, components, stretches) for share in shares]
-    states, components, stretches = comm.scatter(verdicts)
-    return Coverage(
-        np.append(states, LOW)[np.where(high, piece[mesh.cells[:, 0]], -1)], components, stretches
-    )
+    states = np.append(np.full(count, COVERED), LOW)
+    states[sent], components, stretches = comm.scatter(verdicts)
+    return Coverage(states[np.where(high, piece[mesh.cells[:, 0]], -1)], components, stretches)
+
+
+def _is_large(low: np.ndarray, top: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    return ((top - low) / widths).max(axis=1, initial=0) > SMALL * (1 + 1e-6)
 
 
 def _judge(
@@ -71,7 +77,7 @@ def _judge(
         np.minimum.at(low, labels, boxes[pieces, 0])
         np.maximum.at(top, labels, boxes[pieces, 1])
         np.maximum.at(width, labels, widths[pieces])
-        large = ((top - low) / width).max(axis=1, initial=0) > SMALL * (1 + 1e-6)
+        large = _is_large(low, top, width)
         states[pieces[large[labels]]] = state
         counts.append(int(large.sum()))
     return states, counts[0], counts[1]

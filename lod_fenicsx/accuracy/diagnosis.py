@@ -43,8 +43,8 @@ class Findings:
             return found
         if self.better_threshold:
             found.append(
-                f"A few outliers have set the threshold, so that {self.high_share:.2%} of the fine cells count as "
-                f"high. Use interpolation=lod.Geometric(threshold={self.better_threshold:.3g})."
+                f"A few outliers have set the threshold, so that {self.high_share:.2%} of the fine cells "
+                f"count as high. Use interpolation=lod.Geometric(threshold={self.better_threshold:.3g})."
             )
         if self.uncovered_components or self.long_stretches:
             found.append(

@@ -49,6 +49,10 @@ class ErrorEstimator:
                     f"the contrast, or choose another preconditioner with the option -{PREFIX}pc_type."
                 )
             error = mesh.pull(x.array_r)
+        extremes = [u.max(initial=-np.inf), -u.min(initial=np.inf), np.abs(error).max(initial=0)]
+        top, bottom, change = np.max(system.comm.allgather(extremes), axis=0) * [1, -1, 1]
+        if max(top - bottom, change) <= 1e-10 * abs(top):  # A constant has no energy, and u is that constant.
+            return 0.0
         norm = system.energy(u + error)
         return system.energy(error) / norm if norm else 0.0
 

@@ -43,7 +43,7 @@ def iterate(
         next_check = np.inf
 
         def test(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
-            """The residual's norm only says when to look: it hides slow modes, such as floating inclusions."""
+            """The residual only says when to look: it hides slow modes, such as floating inclusions."""
             nonlocal next_check
             if residual > next_check:
                 return ksp.ConvergedReason.ITERATING
@@ -70,7 +70,7 @@ def iterate(
         if not SAFETY * error <= tolerance:
             raise RuntimeError(
                 f"The tolerance {tolerance:g} was not reached: the error is {error:.1e} after "
-                f"{ksp.getIterationNumber()} iterations. Round-off is about 1e-16 times the contrast. Ask for "
-                'less, or use interpolation="spectral" or more layers.'
+                f"{ksp.getIterationNumber()} iterations. Round-off is about 1e-16 times the contrast. "
+                'Ask for less, or use interpolation="spectral" or more layers.'
             )
         return u, Convergence(errors[0], error, ksp.getIterationNumber())

@@ -58,7 +58,7 @@ def solve(options: Namespace, console: Console) -> Report:
         console.step("Writing " + ", ".join(written))
     if options.matrix:
         outputs.write_matrix(options.matrix, problem.space.project(model.a))
-    del problem  # On all ranks at once: Matplotlib keeps this frame alive on the one that draws.
+    del problem  # Its memory is needed for the pictures.
     if options.paraview or options.png:
         functions = {"coefficient": model.coefficient, "solution": uh, "flux": flux(uh, model.coefficient)}
         if options.paraview:

@@ -1,9 +1,9 @@
 """A partial Cholesky factorisation of one coarse cell's matrix, by nested dissection."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..compiled import compiled
+from ..fine.assembly import SparseBlock
 from ..mesh.bisection import bisect, common_ancestors
 from . import dense
 
@@ -20,11 +20,12 @@ class PartialCholesky:
     """
 
     def __init__(
-        self, K: sp.csr_array, F: np.ndarray, interior: np.ndarray, boundary: np.ndarray, points: np.ndarray
+        self, K: SparseBlock, F: np.ndarray, interior: np.ndarray, boundary: np.ndarray, points: np.ndarray
     ) -> None:
         """`points` are the dofs' reference coordinates."""
         keys = np.rint(points[interior, None] * 2**24).astype(np.int64)
-        *self._fronts, self.schur = _factorise(K.indptr, K.indices, K.data, F, interior, boundary, keys)
+        factors = _factorise(*K, F, interior, boundary, keys)
+        self._fronts, self.schur = factors[:3], factors[3]
 
     def forward(self, x: np.ndarray) -> None:
         """Condense right-hand sides onto the kept variables, in place."""
@@ -84,8 +85,8 @@ def _front_variables(
                     seen[step[columns[k]]] = n
         if left[n] >= 0:
             for child in (left[n], n - 1):
-                for i in fronts[child]:
-                    seen[i] = n
+                for variable in fronts[child]:
+                    seen[variable] = n
         count = 0
         for i in range(first[n], len(order)):
             if seen[i] == n or order[i] >= dofs:

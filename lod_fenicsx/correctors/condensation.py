@@ -1,7 +1,6 @@
 """The elimination of each coarse cell's interior, once for all the patches that hold the cell."""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +32,7 @@ class CondensedCell:
         constraints: Those of each operator.
         sources: The moments, as rows.
         interior, boundary: The dofs of I and B. Dirichlet dofs are in neither.
+        schur: `[S F̂ᵀ; F̂ −D]`, the matrix that `factorise` leaves on the trace.
     """
 
     def __init__(
@@ -51,21 +51,12 @@ class CondensedCell:
 
         self._functionals = sum(len(part.rows) for part in constraints) + len(self.sources)
         self._kept = np.concatenate([self.boundary, self.size + np.arange(self._functionals)])
-        self._system, self._cell = system, cell
 
-    @cached_property
-    def factor(self) -> PartialCholesky:
-        mesh = self._system.mesh
+    def factorise(self, system: FineSystem, cell: int) -> None:
         F = np.concatenate([*(part.rows for part in self.constraints), self.sources])
-        points = mesh.hats[mesh.dofs_of(self._cell)] @ mesh.coarse.reference.vertices
-        return PartialCholesky(
-            self._system.cell_stiffness(self._cell), F, self.interior, self.boundary, points
-        )
-
-    @property
-    def schur(self) -> np.ndarray:
-        """`[S F̂ᵀ; F̂ −D]`, the matrix that is left on the trace."""
-        return self.factor.schur
+        points = system.mesh.hats[system.mesh.dofs_of(cell)] @ system.mesh.coarse.reference.vertices
+        self._factor = PartialCholesky(system.cell_stiffness(cell), F, self.interior, self.boundary, points)
+        self.schur = self._factor.schur
 
     @property
     def relaxation(self) -> np.ndarray:
@@ -86,7 +77,7 @@ class CondensedCell:
     def condense(self, loads: np.ndarray) -> np.ndarray:
         """`[r_B − K_BI K_II⁻¹ r_I; −F_I K_II⁻¹ r_I]` for each row r. Its product with v's trace is r(v)."""
         rhs = self.pad(loads)
-        self.factor.forward(rhs)
+        self._factor.forward(rhs)
         return rhs[:, self._kept]
 
     def extend(self, traces: np.ndarray, loads: np.ndarray | None = None) -> np.ndarray:
@@ -94,9 +85,9 @@ class CondensedCell:
         x = np.zeros((len(traces), self.size + self._functionals))
         if loads is not None:
             x[:, self.interior] = loads[:, self.interior]
-            self.factor.forward(x)
+            self._factor.forward(x)
         x[:, self._kept] = traces
-        self.factor.backward(x)
+        self._factor.backward(x)
         return x[:, : self.size]
 
     def energies(self, traces: np.ndarray) -> np.ndarray:
@@ -111,18 +102,22 @@ class Condensation(dict[int, CondensedCell]):
 
     def __init__(self, system: FineSystem, source_degree: int | None = None) -> None:
         self.system, self.source_degree = system, source_degree
+        self._is_factorised = True
 
-    def renew(
-        self, cells: Iterable[int], constraints: Sequence[dict[int, Constraints]], lazily: bool
-    ) -> None:
-        """Condense some owned cells, with the constraints of each operator: now, or each on its first use."""
-        monitor = self.system.monitor
-        with monitor.phase("condensation"), collective(self.system.comm):
-            for cell in monitor.track(list(cells)):
+    def renew(self, cells: Iterable[int], constraints: Sequence[dict[int, Constraints]]) -> None:
+        """Start some owned cells afresh, with the constraints of each operator. `factorise` finishes them."""
+        with self.system.monitor.phase("condensation"), collective(self.system.comm):
+            self._is_factorised = False
+            for cell in cells:
                 parts = [operator[cell] for operator in constraints]
                 self[cell] = CondensedCell(self.system, cell, parts, self.source_degree)
-                if not lazily:
-                    _ = self[cell].factor
+
+    def factorise(self) -> None:
+        if not self._is_factorised:
+            with self.system.monitor.phase("condensation"), collective(self.system.comm):
+                for cell in self.system.monitor.track([T for T in self if not hasattr(self[T], "schur")]):
+                    self[cell].factorise(self.system, cell)
+            self._is_factorised = True
 
 
 def _moments(system: FineSystem, cell: int, degree: int | None) -> np.ndarray:

@@ -68,7 +68,7 @@ class CondensedPatches:
     def solve(
         self, number: int, active: np.ndarray, loaded: list[int], tasks: list[Task], x: np.ndarray
     ) -> None:
-        """For one of the patches, replace the right-hand sides in x, from the `loaded` cells, by the solutions."""
+        """On one patch, replace the right-hand sides in x, from the `loaded` cells, by the solutions."""
         slots, piece = self._skeleton.slots, self._pieces[number]
         left, right = map(self._front, piece.halves) if piece.halves else (self._front(piece), _NOTHING)
         steps = left.steps + right.steps
@@ -110,9 +110,16 @@ class CondensedPatches:
     def _build(self, piece: Piece) -> tuple[Front, int]:
         left, right = map(self._front, piece.halves)
         skeleton, holders, tree = self._skeleton, self._skeleton.coarse.holders, self._skeleton.coarse.tree
-        branch = int(tree.start[piece.node]), int(tree.stop[piece.node]), skeleton.inside
+        start, stop = int(tree.start[piece.node]), int(tree.stop[piece.node])
         panel, update, variables = _merge(
-            *left[:2], *right[:2], skeleton.entities, holders.indptr, holders.indices, *branch
+            *left[:2],
+            *right[:2],
+            skeleton.entities,
+            holders.indptr,
+            holders.indices,
+            start,
+            stop,
+            skeleton.inside,
         )
         p, m = panel.shape
         self.flops += p**3 / 3 + p * m * (m - p)

@@ -28,7 +28,7 @@ class PlainPatches:
         condensed = cells[cell]
         dofs = np.concatenate([condensed.boundary, condensed.interior])
         C = sp.csr_array(np.concatenate([part.rows[:, dofs] for part in condensed.constraints]))
-        K = cells.system.cell_stiffness(cell)[dofs][:, dofs]
+        K = cells.system.cell_stiffness(cell).tocsr()[dofs][:, dofs]
         return Block.of(
             cells, cell, dofs, sp.block_array([[K, C.T], [C, -sp.diags_array(condensed.relaxation)]]).tocoo()
         )
@@ -46,7 +46,7 @@ class PlainPatches:
     def solve(
         self, number: int, active: np.ndarray, loaded: list[int], tasks: list[Task], x: np.ndarray
     ) -> None:
-        """For one of the patches, replace the right-hand sides in x, from the `loaded` cells, by the solutions."""
+        """On one patch, replace the right-hand sides in x, from the `loaded` cells, by the solutions."""
         skeleton, patch = self._skeleton, self._patches[number]
         blocks = [
             (skeleton.blocks[cell].matrix, skeleton.slots[skeleton.variables.at(cell)]) for cell in patch

@@ -1,5 +1,7 @@
 """Sparse matrices as sums of small dense ones, on a pattern that is found once."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -29,18 +31,47 @@ def pattern(cells: np.ndarray, size: int) -> sp.csr_array:
     return sp.csr_array((np.zeros(len(columns), bool), columns, starts), shape=(size, size))
 
 
-def assemble(like: sp.csr_array, cells: np.ndarray, matrices: np.ndarray) -> sp.csr_array:
-    """The sum of the cells' matrices, on the pattern of another matrix."""
-    values = _add(like.indptr, like.indices, cells, matrices)
+def assemble(
+    like: sp.csr_array, cells: np.ndarray, matrices: np.ndarray, onto: np.ndarray | None = None
+) -> sp.csr_array:
+    """The sum of the cells' matrices, on the pattern of another matrix, and `onto` given entries."""
+    values = np.zeros(like.nnz) if onto is None else onto
+    _add(like.indptr, like.indices, cells, matrices, values)
     return sp.csr_array((values, like.indices, like.indptr), shape=like.shape)
 
 
-def diagonal_block(matrix: sp.csr_array, rows: slice) -> sp.csr_array:
-    """One block of a block-diagonal matrix."""
-    starts = matrix.indptr[rows.start : rows.stop + 1]
-    entries = slice(starts[0], starts[-1])
-    columns = matrix.indices[entries] - np.int32(rows.start)
-    return sp.csr_array((matrix.data[entries], columns, starts - starts[0]), shape=(len(starts) - 1,) * 2)
+class SparseBlock(NamedTuple):
+    """A square block in SciPy's CSR layout. SciPy's checks would cost more than the work on a small one."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    data: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: sp.csr_array, rows: slice) -> "SparseBlock":
+        """One block of a block-diagonal matrix."""
+        starts = matrix.indptr[rows.start : rows.stop + 1]
+        entries = slice(starts[0], starts[-1])
+        return cls(starts - starts[0], matrix.indices[entries] - np.int32(rows.start), matrix.data[entries])
+
+    def tocsr(self) -> sp.csr_array:
+        return sp.csr_array(self[::-1], shape=(len(self.indptr) - 1,) * 2)
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        """The product with each row of `vectors`, as rows."""
+        return _multiply(*self, np.ascontiguousarray(vectors))
+
+
+@compiled
+def _multiply(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    products = np.empty_like(vectors)
+    for c in range(len(vectors)):
+        for i in range(vectors.shape[1]):
+            total = 0.0
+            for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                total += values[k] * vectors[c, np.uint32(columns[k])]
+            products[c, i] = total
+    return products
 
 
 @compiled
@@ -67,8 +98,9 @@ def _pattern(cells: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled
-def _add(starts: np.ndarray, columns: np.ndarray, cells: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    values = np.zeros(len(columns))
+def _add(
+    starts: np.ndarray, columns: np.ndarray, cells: np.ndarray, matrices: np.ndarray, values: np.ndarray
+) -> None:
     for c in range(len(cells)):
         for i in range(cells.shape[1]):
             for j in range(cells.shape[1]):
@@ -76,4 +108,3 @@ def _add(starts: np.ndarray, columns: np.ndarray, cells: np.ndarray, matrices: n
                 while columns[place] != cells[c, j]:
                     place += np.uint32(1)
                 values[place] += matrices[c, i, j]
-    return values

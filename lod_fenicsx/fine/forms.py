@@ -1,10 +1,12 @@
 """Which forms the method takes, and the parts into which it splits them."""
 
+from numbers import Real
+
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import extract_arguments, extract_coefficients
 
 from ..mesh.coarse import check_cells
 
@@ -26,15 +28,13 @@ def space_of(a: ufl.Form) -> fem.FunctionSpace:
             'Use the space ("Lagrange", 1).'
         )
     check_form(a, "a", V, 2)
-    if not a.integrals_by_type("cell"):
-        raise ValueError("The form a has no dx integral. It needs a diffusion term.")
     return V
 
 
 def check_form(form: ufl.Form, name: str, V: fem.FunctionSpace, rank: int) -> None:
     """Refuse a form that is not a real one of this rank on V, or that has integrals we cannot split."""
     _check_rank(form, name, rank)
-    if any(argument.ufl_function_space() != V for argument in form.arguments()):
+    if not all(_is_like(argument.ufl_function_space(), V) for argument in form.arguments()):
         raise ValueError(f"The test and trial functions of {name} must all come from the space of a.")
     allowed = ("cell", "exterior_facet", "vertex") if rank == 1 else ("cell", "exterior_facet")
     for integral in form.integrals():
@@ -58,6 +58,16 @@ def check_form(form: ufl.Form, name: str, V: fem.FunctionSpace, rank: int) -> No
         )
 
 
+def check_function(u: fem.Function, name: str, V: fem.FunctionSpace) -> None:
+    if not isinstance(u, fem.Function) or not _is_like(u.function_space, V):
+        raise ValueError(f"{name} must be a Function on the space of the form a.")
+
+
+def _is_like(space: fem.FunctionSpace, V: fem.FunctionSpace) -> bool:
+    """Spaces that were made separately from one mesh and element have the same dofs."""
+    return space.ufl_domain() == V.ufl_domain() and space.ufl_element() == V.ufl_element()
+
+
 def _check_rank(form: ufl.Form, name: str, rank: int) -> None:
     if not isinstance(form, ufl.Form):
         raise TypeError(f"{name} must be a UFL form, not {type(form).__name__}. Do not compile it first.")
@@ -79,21 +89,37 @@ def part(form: ufl.Form, *kinds: str) -> ufl.Form | None:
     return ufl.Form(integrals) if integrals else None
 
 
-def at_centroids(a: ufl.Form, coefficient: ufl.core.expr.Expr | float | None) -> ufl.Form:
-    """A form whose element matrices hold A at the centroids: the dx terms under one-point quadrature."""
+def centroid_form(a: ufl.Form, coefficient: ufl.core.expr.Expr | float | None) -> ufl.Form:
+    """The gradient terms under one-point quadrature, whose element matrices hold A at the centroids."""
+    v, u = a.arguments()
     if coefficient is not None:
-        v, u = a.arguments()
         mesh = v.ufl_function_space().mesh
-        A = ufl.as_ufl(coefficient)
-        if A.ufl_shape not in ((), (mesh.geometry.dim,) * 2):
-            raise ValueError(f"coefficient must be a scalar or a square tensor, not of shape {A.ufl_shape}.")
-        if any(f.function_space.mesh.ufl_domain() != mesh.ufl_domain() for f in extract_coefficients(A)):
-            raise ValueError("coefficient must live on the fine mesh. Move it there with lod.transfer.")
-        a = ufl.inner(A * ufl.grad(u), ufl.grad(v)) * ufl.dx(mesh)
+        a = ufl.inner(_as_coefficient(coefficient, mesh) * ufl.grad(u), ufl.grad(v)) * ufl.dx(mesh)
+    gradients_only = {key: value for f in (u, v) for key, value in ((f, 0 * f), (ufl.grad(f), ufl.grad(f)))}
+    integrals = []
+    for integral in a.integrals_by_type("cell"):
+        integrand = ufl.replace(integral.integrand(), gradients_only)
+        # The values of a quadrature element exist at its own points only, so A becomes their mean.
+        is_sampled = any(f.ufl_element().is_quadrature for f in extract_coefficients(integrand))
+        if extract_arguments(integrand):
+            metadata = integral.metadata() if is_sampled else {"quadrature_degree": 1}
+            integrals.append(integral.reconstruct(integrand=integrand, metadata=metadata))
+    if not integrals:
+        raise ValueError(
+            "The coefficient is zero, or the form a has no dx integral with diffusion. It must be positive."
+        )
+    return ufl.Form(integrals)
 
-    def one_point(integral: ufl.Integral) -> ufl.Integral:
-        if any(f.ufl_element().is_quadrature for f in extract_coefficients(integral)):
-            return integral  # Its values exist at its own points only, so A becomes their mean.
-        return integral.reconstruct(metadata={"quadrature_degree": 1})
 
-    return ufl.Form([one_point(integral) for integral in a.integrals_by_type("cell")])
+def _as_coefficient(coefficient: object, mesh: dolfinx.mesh.Mesh) -> ufl.core.expr.Expr:
+    if not isinstance(coefficient, ufl.core.expr.Expr | Real):
+        raise TypeError(
+            f"coefficient must be a Function or a UFL expression, not {type(coefficient).__name__}. "
+            "Interpolate it into a Function, or leave it out to have it inferred."
+        )
+    A = ufl.as_ufl(coefficient)
+    if A.ufl_shape not in ((), (mesh.geometry.dim,) * 2):
+        raise ValueError(f"coefficient must be a scalar or a square tensor, not of shape {A.ufl_shape}.")
+    if any(f.function_space.mesh.ufl_domain() != mesh.ufl_domain() for f in extract_coefficients(A)):
+        raise ValueError("coefficient must live on the fine mesh. Move it there with lod.transfer.")
+    return A

@@ -1,5 +1,6 @@
 """The fine problem on the broken dofs: a_T, L_T, the coefficient and the Dirichlet data."""
 
+import zlib
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -13,18 +14,19 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..mesh.nested import NestedMesh
+from ..mesh.ownership import Children
 from ..monitor import Monitor
 from ..parallel import collective, warn
 from ..petsc import summed_matrix
 from . import elements, forms
-from .assembly import assemble, diagonal_block, pattern
+from .assembly import SparseBlock, assemble, pattern
 
 MAX_CONTRAST = 1e10
 
 _FAULTS = {
     elements.NOT_FINITE: "has NaN or infinite entries. Check the values of its coefficients",
     elements.NOT_SYMMETRIC: "is not symmetric. Remove convection terms, and use a symmetric tensor",
-    elements.INDEFINITE: "is indefinite or zero on a cell. The coefficient must be positive (definite), "
+    elements.INDEFINITE: "is indefinite or singular on a cell. The coefficient must be positive (definite), "
     "and reaction and Robin terms must not be negative",
 }
 
@@ -59,8 +61,10 @@ class FineSystem:
         with self.monitor.phase("meshes"):
             self.mesh = mesh = NestedMesh(self.V, coarse_mesh, layers)
         with self.monitor.phase("assembly"):
-            self.form = self.compile(a)
-            self._centroid_form = self.compile(forms.at_centroids(a, coefficient))
+            self._form = elements.Elements(self.compile(a), self.V.mesh)
+            self._centroid_form = elements.Elements(
+                self.compile(forms.centroid_form(a, coefficient)), self.V.mesh
+            )
             self.stiffness = pattern(mesh.cells, len(mesh.dofs))
             self.fixed = self._dirichlet_dofs(bcs)
             self.free = np.ones(len(mesh.coarse.x), bool)
@@ -68,6 +72,9 @@ class FineSystem:
                 False
             )
         self.coefficient = np.zeros(len(mesh.cells))
+        self._reacts = np.zeros(len(mesh.cells), bool)
+        self._stale = np.zeros(mesh.coarse.size, bool)  # Remembered until an update succeeds.
+        self._geometry = zlib.crc32(self.V.mesh.geometry.x)
 
     def compile(self, form: ufl.Form) -> fem.Form:
         # DOLFINx writes into the dictionaries that it is given.
@@ -76,14 +83,22 @@ class FineSystem:
 
     def update(self) -> np.ndarray:
         """Read the coefficients, and return the coarse cells where they changed."""
-        mesh, stiffness, coefficient = self.mesh, self.stiffness, self.coefficient
+        mesh = self.mesh
         with self.monitor.phase("assembly"):
-            self._assemble()
-            changed = np.union1d(
-                mesh.cells_where(stiffness.data != self.stiffness.data, stiffness.indptr[mesh.dof_starts]),
-                mesh.cells_where(coefficient != self.coefficient, mesh.cell_starts),
-            )
-            return mesh.ownership.everywhere(changed)
+            if self.comm.allreduce(zlib.crc32(self.V.mesh.geometry.x) != self._geometry, MPI.LOR):
+                raise ValueError(
+                    "The fine mesh has moved since it was matched with the coarse one. Build a new problem."
+                )
+            self._stale[mesh.parents[self._form.read() | self._centroid_form.read()]] = True
+            self.comm.Allreduce(MPI.IN_PLACE, self._stale, MPI.LOR)
+            if self._stale.any():
+                self._assemble(self._stale)
+            changed, self._stale = np.flatnonzero(self._stale), np.zeros_like(self._stale)
+            return changed
+
+    def is_current(self) -> bool:
+        """Whether the form a still has the values of the last update."""
+        return not self.comm.allreduce(self._stale.any() or self._form.read(keep=False).any(), MPI.LOR)
 
     def warn_of_round_off(self) -> None:
         low, high = self.bounds
@@ -93,15 +108,19 @@ class FineSystem:
                 "for any solver. Raise the smallest values of the coefficient."
             )
 
-    def cell_stiffness(self, cell: int) -> sp.csr_array:
+    def cell_stiffness(self, cell: int) -> SparseBlock:
         """The matrix of a_T."""
-        return diagonal_block(self.stiffness, self.mesh.dofs_of(cell))
+        return SparseBlock.of(self.stiffness, self.mesh.dofs_of(cell))
+
+    def cut_hats(self, cell: int, vertices: np.ndarray) -> np.ndarray:
+        """The hats of some vertices of a coarse cell as rows, cut to zero at Dirichlet dofs."""
+        dofs = self.mesh.dofs_of(cell)
+        return self.mesh.hats[dofs].T[vertices] * ~self.fixed[dofs]
 
     def matrix(self, m: ufl.Form) -> sp.csr_array:
         """The block-diagonal matrix of any bilinear form."""
         forms.check_form(m, "m", self.V, 2)
-        matrices = self.mesh.to_parents(elements.element_tensors(self.compile(m), self.V))
-        return assemble(self.stiffness, self.mesh.cells, matrices)
+        return assemble(self.stiffness, self.mesh.cells, self._tensors(m))
 
     def vector(self, L: ufl.Form) -> np.ndarray:
         """The broken vector of a linear form: L_T on each coarse cell."""
@@ -112,8 +131,7 @@ class FineSystem:
         forms.check_form(L, "L", self.V, 1)
         with self.monitor.phase("assembly"):
             if spread := forms.part(L, "cell", "exterior_facet"):
-                vectors = mesh.to_parents(elements.element_tensors(self.compile(spread), self.V))
-                vector += np.bincount(mesh.cells.ravel(), vectors.ravel(), len(vector))
+                vector += np.bincount(mesh.cells.ravel(), self._tensors(spread).ravel(), len(vector))
             if points := forms.part(L, "vertex"):
                 assembled = fem.assemble_vector(self.compile(points))
                 assembled.scatter_reverse(la.InsertMode.add)
@@ -142,7 +160,7 @@ class FineSystem:
         return load - self.comm.allreduce(load.sum()) / self.mesh.coarse.volumes.sum() * self.integrals
 
     def lifting(self, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
-        """g: the coarse interpolant of the data at nodes that are not free, and the data at Dirichlet dofs."""
+        """g: the data's coarse interpolant at nodes that are not free, and the data at Dirichlet dofs."""
         mesh = self.mesh
         if self.comm.allreduce(np.any(self._dirichlet_dofs(bcs) != self.fixed), MPI.LOR):
             raise ValueError(
@@ -190,6 +208,12 @@ class FineSystem:
         mesh = self.mesh
         return mesh.coarse.reference.apply_mass(mesh.cells, mesh.measure, np.ones((len(mesh.dofs), 1)))[:, 0]
 
+    def _tensors(self, form: ufl.Form) -> np.ndarray:
+        """The element tensors of this rank's fine cells."""
+        tabulated, children = elements.Elements(self.compile(form), self.V.mesh), self.mesh.all_children
+        tabulated.read()
+        return children.to_parents(tabulated.tensors(children.cells))
+
     def _zeros(self) -> np.ndarray:
         return np.zeros(self.V.dofmap.index_map.size_local + self.V.dofmap.index_map.num_ghosts)
 
@@ -207,31 +231,43 @@ class FineSystem:
                 marked[bc.dof_indices()[0]] = 1
         return self.mesh.pull(marked) > 0
 
-    def _assemble(self) -> None:
-        """Nothing is stored until all checks have passed, so that a refused update leaves the system whole."""
+    def _assemble(self, chosen: np.ndarray) -> None:
+        """Renew some coarse cells. Nothing is stored before all checks, so that a refusal changes nothing."""
         mesh, geometry = self.mesh, self.V.mesh.geometry
-        matrices = elements.element_tensors(self._centroid_form, self.V)
-        coefficient = mesh.to_parents(
-            elements.centroid_coefficient(matrices, geometry.x, geometry.dofmaps[0])
-        )
-        coefficient /= mesh.coarse.reference.dim * mesh.measure.sum(axis=1)
-        del matrices
+        children = mesh.all_children if chosen.all() else Children(mesh.ownership, mesh.parents, chosen)
+        own = slice(None) if chosen.all() else np.repeat(chosen[mesh.owned], np.diff(mesh.cell_starts))
+        matrices = self._centroid_form.tensors(children.cells)
+        nodes = geometry.dofmaps[0].take(children.cells, axis=0)
+        volumes = mesh.coarse.reference.one_point_volumes(geometry.x, nodes)
+        energies = elements.centroid_coefficient(matrices, geometry.x, nodes)
+        coefficient = children.to_parents(energies / (mesh.coarse.reference.dim * volumes))
+        del matrices, nodes, volumes, energies
         if bad := self.comm.allreduce(np.count_nonzero(~((coefficient > 0) & (coefficient < np.inf)))):
             raise ValueError(
-                f"The coefficient is zero, negative, infinite or NaN on {bad} fine cells. It must be positive "
-                "and finite everywhere: give those cells a small floor value, or leave them out of the mesh."
+                f"The coefficient is zero, negative, infinite or NaN on {bad} fine cells. It must be "
+                "positive and finite: give those cells a small floor value, or leave them out of the mesh."
             )
 
-        matrices = mesh.to_parents(elements.element_tensors(self.form, self.V))
+        matrices = children.to_parents(self._form.tensors(children.cells))
         flags = elements.properties(matrices)
         found = self.comm.allreduce(int(np.bitwise_or.reduce(flags)), MPI.BOR)
         for flag, fault in _FAULTS.items():
             if found & flag:
                 raise ValueError(f"The form a {fault}.")
-        self.is_singular = self._floats(flags & elements.NO_NULL_SPACE > 0)
-        self.stiffness, self.coefficient = assemble(self.stiffness, mesh.cells, matrices), coefficient
-        low = self.comm.allreduce(coefficient.min(initial=np.inf), MPI.MIN)
-        high = self.comm.allreduce(coefficient.max(initial=0), MPI.MAX)
+        reacts = self._reacts.copy()
+        reacts[own] = flags & elements.NO_NULL_SPACE
+        self.is_singular, self._reacts = self._floats(reacts), reacts
+
+        entries, starts = (
+            self.stiffness.data.astype(float, copy=False),
+            self.stiffness.indptr[mesh.dof_starts],
+        )
+        for i in np.flatnonzero(chosen[mesh.owned]):
+            entries[starts[i] : starts[i + 1]] = 0
+        self.stiffness = assemble(self.stiffness, mesh.cells[own], matrices, onto=entries)
+        self.coefficient[own] = coefficient
+        low = self.comm.allreduce(self.coefficient.min(initial=np.inf), MPI.MIN)
+        high = self.comm.allreduce(self.coefficient.max(initial=0), MPI.MAX)
         self.bounds = float(low), float(high)
 
     def _floats(self, reacts: np.ndarray) -> bool:
@@ -244,7 +280,7 @@ class FineSystem:
         floating = np.setdiff1d(parts, parts[mesh.ownership.everywhere(held)])
         if len(floating) and parts.max() > 0:
             raise ValueError(
-                "The domain has several separate parts, and one has no Dirichlet dof, reaction or Robin term. "
+                "The domain has separate parts, and one has no Dirichlet dof, reaction or Robin term. "
                 "Give each part one of these, or solve on each part alone."
             )
         return len(floating) > 0

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,11 +15,13 @@ from .node_patch import NodePatch, node_patches
 class Interpolation(ABC):
     """What the patch problems need of an operator."""
 
+    relaxation: ClassVar[float] = 0.0
+
     @abstractmethod
     def _constraints(
         self, system: FineSystem, changed: np.ndarray, known: dict[int, Constraints]
     ) -> dict[int, Constraints]:
-        """The constraints on the owned cells where a change on some cells may have outdated the known ones."""
+        """New constraints for the owned cells whose known ones a change on some cells may have outdated."""
 
 
 class NodeVariables(Interpolation):

@@ -39,7 +39,9 @@ class NodePatch:
         self._dof_ends = np.cumsum([len(submesh.dofs) for submesh in submeshes])
         self._cell_ends = np.cumsum([len(submesh.cells) for submesh in submeshes])
         self.cells, self.hats, self._first = _glue(
-            *(np.concatenate(field) for field in zip(*(submesh[:3] for submesh in submeshes))),
+            np.concatenate([submesh.dofs for submesh in submeshes]),
+            np.concatenate([submesh.cells for submesh in submeshes]),
+            np.concatenate([submesh.hats for submesh in submeshes]),
             np.searchsorted(self._nodes, coarse.cells[list(parts)]),
             self._dof_ends,
             self._cell_ends,
@@ -88,7 +90,7 @@ class NodePatch:
         return inside
 
     def descend(self, levels: np.ndarray) -> np.ndarray:
-        """Which fine cells are reached from the highest one at z, through facets, never climbing or at level 0.
+        """Which fine cells are reached through facets from the highest at z, never rising or at level 0.
 
         Of several starts, the one whose set has the largest integral of the levels counts.
         """
@@ -111,7 +113,7 @@ class NodePatch:
         return self._coarse.reference.apply_mass(self.cells, measure, values)
 
     def dual(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coarse function ψ with ∫ w ψ φ_y = δ_yz for the hats that meet w > 0, and the row ∫ w ψ φ_i."""
+        """The coarse ψ with ∫ w ψ φ_y = δ_yz for the hats that meet w > 0, and the row ∫ w ψ φ_i."""
         moments = self.mass(self.hats, weights)
         gram = self.hats.T @ moments
         seen = gram.diagonal() > 0
@@ -122,7 +124,7 @@ class NodePatch:
         return self.hats @ xi, moments @ xi
 
     def _owned_cells(self, system: FineSystem, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """Values on the fine cells, for each coarse cell that this rank owns, with their place on the rank."""
+        """Values on the fine cells, for each coarse cell that this rank owns, with their place here."""
         for cell, part in zip(self._submeshes, np.split(values, self._cell_ends[:-1])):
             if cell in system.mesh.owned:
                 yield system.mesh.cells_of(cell), part

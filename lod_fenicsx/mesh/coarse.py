@@ -81,6 +81,14 @@ class CoarseMesh:
         cells = np.arange(0, self.size, 1 + size * self.size // 500_000)
         return cells, self.patches(cells, layers)
 
+    def share_a_patch(self, nodes: np.ndarray, layers: int | None) -> np.ndarray:
+        """For each node, whether all the cells at it have the same patch."""
+        if layers is None:
+            return np.ones(len(nodes), bool)
+        cells = np.unique(self.node_cells[nodes].indices)
+        around, patches = self.node_cells[nodes][:, cells], self.patches(cells, layers)
+        return around @ np.diff(patches.indptr) == np.diff(around.indptr) * np.diff((around @ patches).indptr)
+
     def components(self) -> np.ndarray:
         """The number of the connected part of the domain that holds each cell."""
         return sp.csgraph.connected_components(self._neighbours, directed=False)[1]

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from ..meshing.building import cellwise_function
 from ..parallel import Route, collective
 from .coarse import CoarseMesh
-from .ownership import Ownership
+from .ownership import Children, Ownership
 from .parents import TOLERANCE, find_parents, hats_at
 
 
@@ -36,6 +36,8 @@ class NestedMesh:
         entities: The coarse vertex, edge, face or interior in which each broken dof lies.
         copies: How many coarse cells hold each broken dof.
         corners: The broken dofs at the nodes of each owned coarse cell.
+        parents: The coarse cell of each fine cell that this rank has in DOLFINx.
+        children: How many fine cells each coarse cell has.
         measure: The quadrature weights of each fine cell.
     """
 
@@ -61,9 +63,9 @@ class NestedMesh:
         self.owned = self.ownership.cells
         self.cell_starts = np.concatenate([[0], np.cumsum(children[self.owned])])
 
-        self._cell_route = Route(self.comm, self.ownership.ranks[parents])
-        self._cell_order = np.argsort(self._cell_route.send(parents), kind="stable").astype(np.int32)
-        self._break_dofs(count)
+        self.parents = parents.astype(np.int32)
+        self.all_children = Children(self.ownership, self.parents, children > 0)
+        self._break_dofs()
 
         node_of_dof = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.int32)
         node_of_dof[V.dofmap.list] = geometry.dofmaps[0]
@@ -102,17 +104,6 @@ class NestedMesh:
         """The coordinates of an owned coarse cell's dofs."""
         return self.hats[self.dofs_of(cell)] @ self.coarse.x[self.coarse.cells[cell]]
 
-    def to_parents(self, values: np.ndarray) -> np.ndarray:
-        """Move a row for each fine cell from DOLFINx's order to ours."""
-        received = values if self.comm.size == 1 else self._cell_route.send(values)
-        return received.take(self._cell_order, axis=0)
-
-    def from_parents(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `to_parents`."""
-        received = np.empty_like(values)
-        received[self._cell_order] = values
-        return self._cell_route.reply(received)
-
     def pull(self, values: np.ndarray) -> np.ndarray:
         """Copy the values of the fine dofs to the broken ones. Ghost values are not read."""
         return self._dof_route.reply(values.take(self._asked, axis=0))
@@ -141,12 +132,16 @@ class NestedMesh:
 
     def cell_function(self, values: np.ndarray, name: str) -> fem.Function:
         """A value on each fine cell, as a DG0 Function."""
-        return cellwise_function(self.V.mesh, self.from_parents(values.astype(float)), name)
+        own = np.empty(len(self.parents))
+        own[self.all_children.cells] = self.all_children.from_parents(values)
+        return cellwise_function(self.V.mesh, own, name)
 
-    def _break_dofs(self, count: int) -> None:
+    def _break_dofs(self) -> None:
         index_map = self.V.dofmap.index_map
         numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-        global_cells = self.to_parents(numbers[self.V.dofmap.list[:count]])
+        global_cells = self.all_children.to_parents(
+            numbers[self.V.dofmap.list.take(self.all_children.cells, axis=0)]
+        )
         self.cells = np.empty(global_cells.shape, np.int32)
         dofs, starts = [np.zeros(0, np.int64)], [0]
         for cell in self.owned:
@@ -194,7 +189,7 @@ class NestedMesh:
             _not_nested("one mesh has a crack or doubled vertices where the other has none")
 
     def _match_hats(self) -> None:
-        """Give the copies of a dof the same hats to the last bit, so that tiny differences stay continuous."""
+        """Give a dof's copies the same hats to the last bit, so that tiny differences stay continuous."""
         shared = np.flatnonzero(self.copies > 1)
         nodes = self.coarse.cells[self.dof_parents()[shared]]
         order = np.argsort(np.where(self.hats[shared] > 0, nodes, len(self.coarse.x)), axis=1)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from mpi4py import MPI
 
+from ..parallel import Route
 from .coarse import CoarseMesh
 
 
@@ -55,3 +56,26 @@ class Ownership:
         received = self.comm.alltoall([None if r == rank else parcel for r, parcel in enumerate(parcels)])
         received[rank] = parcels[rank]
         return received
+
+
+class Children:
+    """Moves a row for each fine cell of some coarse cells between DOLFINx's ranks and the parents' owners.
+
+    Attributes:
+        cells: The fine cells that this rank has in DOLFINx, in the order of the rows on that side.
+    """
+
+    def __init__(self, ownership: Ownership, parents: np.ndarray, chosen: np.ndarray) -> None:
+        """`parents` are those of this rank's cells in DOLFINx, and `chosen` marks coarse cells."""
+        cells = np.flatnonzero(chosen[parents]).astype(np.int32)
+        self.cells = cells[np.argsort(parents[cells], kind="stable")]
+        self._route = None
+        if ownership.comm.size > 1:
+            self._route = Route(ownership.comm, ownership.ranks[parents[self.cells]])
+            self._order = np.argsort(self._route.send(parents[self.cells]), kind="stable").astype(np.int32)
+
+    def to_parents(self, rows: np.ndarray) -> np.ndarray:
+        return self._route.send(rows).take(self._order, axis=0) if self._route else rows
+
+    def from_parents(self, rows: np.ndarray) -> np.ndarray:
+        return self._route.reply(rows[np.argsort(self._order)]) if self._route else rows

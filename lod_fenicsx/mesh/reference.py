@@ -45,6 +45,11 @@ class ReferenceCell:
         """Quadrature weights of each cell. They add up to its volume."""
         return _measure(x, cells, self._gradients, self._weights)
 
+    def one_point_volumes(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The volume of each cell under one-point quadrature."""
+        gradients = self._element.tabulate(1, self.vertices.mean(axis=0, keepdims=True))[1:, 0, :, 0]
+        return _measure(x, cells, gradients[None].copy(), self._weights.sum(keepdims=True))[:, 0]
+
     def apply_mass(self, cells: np.ndarray, measure: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The consistent mass matrix of a mesh, times one column of `values` for each function."""
         return _apply_mass(cells, measure, self.mass, np.ascontiguousarray(values))

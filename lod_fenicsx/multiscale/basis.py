@@ -19,15 +19,21 @@ class Basis:
         traces: For each owned cell, the traces of the functions that reach it.
     """
 
-    def __init__(self, patches: Patches, operator: int = 0) -> None:
-        """`operator` picks among those that share the condensation."""
+    def __init__(self, patches: Patches, operator: int, is_relaxed: bool) -> None:
+        """`operator` picks among those that share the condensation. Relaxed constraints are spectral ones."""
         self.patches, self.cells, self.operator = patches, patches.cells, operator
         self.system = patches.cells.system
         self.mesh, self.coarse = self.system.mesh, self.system.mesh.coarse
         self.keys = np.zeros(0, np.int64)
         self.traces: dict[int, Rows] = {}
+        self.revision = 0
         self._stale_cells = np.zeros(self.coarse.size, bool)
         self._stale_nodes = np.zeros(len(self.coarse.x), bool)
+        self.is_relaxed, self._has_hat = is_relaxed, self.system.free.copy()
+        if is_relaxed:  # Where the cells at a node share their patch, their spectral functions span its hat.
+            nodes = np.unique(self.coarse.cells[self.mesh.owned])
+            spanned = nodes[self.coarse.share_a_patch(nodes, patches.layers)]
+            self._has_hat[self.mesh.ownership.everywhere(spanned)] = False
 
     @property
     def dim(self) -> int:
@@ -44,19 +50,9 @@ class Basis:
 
     def outdate(self, changed: np.ndarray) -> None:
         """Have the next sweep renew the functions that depend on some cells."""
+        self.revision += 1
         centres = self.coarse.around(changed, self.patches.layers)
         self._stale_cells[centres] = self._stale_nodes[self.coarse.cells[centres]] = True
-        self.is_relaxed = self.mesh.comm.allreduce(
-            sum(cell.constraints[self.operator].relaxation for cell in self.cells.values()) > 0
-        )
-        self._has_hat = self.system.free.copy()
-        if (
-            self.is_relaxed
-        ):  # Where all patches at a node cover the domain, the spectral functions span its hat.
-            owned = np.array(self.mesh.owned, int)
-            partial = np.diff(self.coarse.patches(owned, self.patches.layers).indptr) < self.coarse.size
-            needed = self.mesh.ownership.everywhere(self.coarse.cells[owned[partial]].ravel())
-            self._has_hat &= np.isin(np.arange(len(self._has_hat)), needed)
 
     def load_rows(self, load: np.ndarray, lifting: np.ndarray) -> dict[int, Rows]:
         """The right-hand sides L_T − a_T(g, ·), on the cells where they are not zero."""
@@ -74,7 +70,7 @@ class Basis:
             nodes, hats = self._stale_hats(cell)
             if len(nodes):
                 parts.append(
-                    Rows(nodes, self._correcting(cell, -(self.system.cell_stiffness(cell) @ hats).T, hats.T))
+                    Rows(nodes, self._correcting(cell, -self.system.cell_stiffness(cell).times(hats), hats))
                 )
             if self._stale_cells[cell] and len(keys := self._cell_keys(cell)):
                 condensed = self.cells[cell]
@@ -172,11 +168,11 @@ class Basis:
         )
 
     def _stale_hats(self, cell: int) -> tuple[np.ndarray, np.ndarray]:
-        """A cell's stale nodes, and their hats as columns, cut to zero at Dirichlet dofs."""
-        nodes, dofs = self.coarse.cells[cell], self.mesh.dofs_of(cell)
+        """A cell's stale nodes, and their hats."""
+        nodes = self.coarse.cells[cell]
         order = nodes.argsort()
         order = order[self._stale_nodes[nodes[order]] & self._has_hat[nodes[order]]]
-        return nodes[order].astype(np.int64), self.mesh.hats[dofs, order] * ~self.system.fixed[dofs, None]
+        return nodes[order].astype(np.int64), self.system.cut_hats(cell, order)
 
     def _cell_keys(self, cell: int) -> np.ndarray:
         condensed = self.cells[cell]
@@ -186,12 +182,12 @@ class Basis:
         return len(self.coarse.x) + cell * PER_CELL + np.arange(count)
 
     def _uncorrected(self, cell: int) -> Rows:
-        """What the stale functions' traces hold besides the patch solutions: hats, and a source's own load."""
+        """What stale traces hold besides the patch solutions: the hats, and a source's own load."""
         condensed = self.cells[cell]
         nodes, hats = self._stale_hats(cell)
         sources = len(condensed.sources) if self._stale_cells[cell] else 0
         values = np.zeros((len(nodes) + sources, len(condensed.schur)))
-        values[: len(nodes), : len(condensed.boundary)] = hats[condensed.boundary].T
+        values[: len(nodes), : len(condensed.boundary)] = hats[:, condensed.boundary]
         if not sources:
             return Rows(nodes, values)
         values[-sources:, -sources:] = -np.eye(sources)

@@ -57,7 +57,7 @@ def eigenpairs(basis: Basis, mass: sp.csr_array, count: int) -> tuple[np.ndarray
                 functions.append(basis.prolong(np.concatenate(comm.allgather(weights * x.array_r))))
     if len(functions) < count:
         raise RuntimeError(
-            f"Only {len(functions)} of {count} eigenpairs were found. Ask for fewer, and check that m is positive."
+            f"Only {len(functions)} of {count} eigenpairs were found. Ask for fewer, with a positive m."
         )
 
     for u in functions:

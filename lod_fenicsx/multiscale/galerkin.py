@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ..petsc import MUMPS, Options, Solver, destroying
+from ..petsc import MUMPS, Options, Owner, Solver, destroying
 from . import projection
 from .basis import Basis
 
@@ -35,8 +35,10 @@ class CoarseProblem:
         prefix: str = "lod_",
     ) -> None:
         self._basis, self._petrov_galerkin = basis, petrov_galerkin
+        self._revision = basis.revision
         defaults = UNSYMMETRIC if petrov_galerkin else SYMMETRIC
         self._solver = Solver(basis.mesh.comm, "the coarse problem", prefix, defaults, options)
+        self._owner = Owner(basis.mesh.comm, self._solver.close)
         if not basis.dim:
             return
         with basis.system.monitor.phase("coarse problem"), self._solver.configured():
@@ -56,6 +58,10 @@ class CoarseProblem:
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """The broken function v, for a broken load r."""
         basis = self._basis
+        if basis.revision != self._revision:
+            raise RuntimeError(
+                "The space has been updated since it preconditioned this KSP. Call precondition again."
+            )
         if not basis.dim:
             return np.zeros_like(residual)
         with basis.system.monitor.phase("coarse problem"), self._solver.configured():
@@ -66,6 +72,3 @@ class CoarseProblem:
             )
             own = self._scale * self._solver.solve(self._scale * rhs[None, self._own])[0]
             return basis.prolong(np.concatenate(basis.mesh.comm.allgather(own)))
-
-    def __del__(self) -> None:
-        self._solver.close()

@@ -27,8 +27,8 @@ def check_memory(patches: Patches, operators: Sequence[Interpolation]) -> None:
             if wanted > free:
                 raise MemoryError(
                     f"The multiscale space needs about {wanted / 2**30:.1f} GiB more memory on {name}, where "
-                    f"{free / 2**30:.1f} GiB are free. Use fewer layers (not None), a coarse mesh with fewer fine "
-                    "cells in each cell, or more machines."
+                    f"{free / 2**30:.1f} GiB are free. Use fewer layers (not None), a coarse mesh with "
+                    "fewer fine cells in each cell, or more machines."
                 )
 
 

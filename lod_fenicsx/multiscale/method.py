@@ -31,7 +31,7 @@ class Method:
         self.operators, self.petrov_galerkin = operators, petrov_galerkin
         self._coarse_options = options, prefix
         self.constraints: list[dict[int, Constraints]] = [{} for _ in operators]
-        self.bases = [Basis(patches, i) for i in range(len(operators))]
+        self.bases = self._new_bases()
         self._coarse_problems: dict[tuple[int, bool], CoarseProblem] = {}
         self._changed = np.zeros(0, int)  # Remembered until a refresh succeeds.
         self._bounds: tuple[float, float] | None = None
@@ -40,7 +40,7 @@ class Method:
         self._changed = np.union1d(self._changed, self.system.update())
 
     def refresh(self) -> None:
-        """Read the coefficient, and redo on the cells what depends on its changes. The patches wait for a sweep."""
+        """Read the coefficient, and redo the cells that its changes affect. Patches wait for a sweep."""
         system, mesh = self.system, self.system.mesh
         self.read_coefficient()
         if not len(self._changed):
@@ -68,15 +68,15 @@ class Method:
         self._changed = mesh.ownership.everywhere(renewed)
         for known, new in zip(self.constraints, found):
             known.update(new)
-        self.condense(self._changed)
+        self.renew(self._changed)
 
     @property
     def has_started(self) -> bool:
         return self._bounds is not None
 
-    def condense(self, cells: np.ndarray, lazily: bool = False) -> None:
+    def renew(self, cells: np.ndarray) -> None:
         """Bring the condensation up to date with the constraints on some cells."""
-        self.cells.renew(self.system.mesh.ownership.mine(cells), self.constraints, lazily)
+        self.cells.renew(self.system.mesh.ownership.mine(cells), self.constraints)
         self._coarse_problems.clear()
         for basis in self.bases:
             basis.outdate(cells)
@@ -86,17 +86,19 @@ class Method:
         """Go on with other patches, and keep the condensation."""
         self.patches.layers = layers
         self._coarse_problems.clear()
-        self.bases = [Basis(self.patches, i) for i in range(len(self.operators))]
+        self.bases = self._new_bases()
         for basis in self.bases:
             basis.outdate(np.arange(self.system.mesh.coarse.size))
 
     def complete(self) -> None:
-        """Solve the patches of the stale basis functions."""
+        """Do all that a refresh has left: factorise cells, and solve the patches of stale functions."""
+        self._factorise()
         if self.bases[0].is_stale:
             correct(self.bases, [{} for _ in self.bases])
 
     def solve(self, load: np.ndarray, lifting: np.ndarray, rhs_correction: bool) -> list[np.ndarray]:
         """Each operator's solution, as a broken function. Stale basis functions share the sweep."""
+        self._factorise()
         with self.system.monitor.phase("patches"):
             loads = [basis.load_rows(load if rhs_correction else 0 * load, lifting) for basis in self.bases]
             traces = correct(self.bases, loads)
@@ -115,3 +117,13 @@ class Method:
                 self.bases[operator], petrov_galerkin, *self._coarse_options
             )
         return self._coarse_problems[key]
+
+    def _factorise(self) -> None:
+        if len(self._changed):
+            raise RuntimeError(
+                "The space's last update failed halfway. Mend its cause, and call update again."
+            )
+        self.cells.factorise()
+
+    def _new_bases(self) -> list[Basis]:
+        return [Basis(self.patches, i, operator.relaxation > 0) for i, operator in enumerate(self.operators)]

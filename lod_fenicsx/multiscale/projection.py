@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ..compiled import compiled
 from ..correctors.skeleton import Ragged
-from ..fine.assembly import diagonal_block
+from ..fine.assembly import SparseBlock
 from ..petsc import share, summed_matrix
 from .basis import Basis
 
@@ -25,7 +25,7 @@ def projected_matrix(basis: Basis, matrix: sp.csr_array) -> PETSc.Mat:
 
     def block(cell: int) -> np.ndarray:
         values = basis.values(cell)
-        return values @ (diagonal_block(matrix, basis.mesh.dofs_of(cell)) @ values.T)
+        return values @ SparseBlock.of(matrix, basis.mesh.dofs_of(cell)).times(values).T
 
     return _coarse_matrix(basis, basis.columns, block)
 
@@ -34,8 +34,8 @@ def petrov_galerkin_matrix(basis: Basis) -> PETSc.Mat:
     """a(v_j, φ_i), tested with the hats."""
 
     def block(cell: int) -> np.ndarray:
-        loads = basis.system.cell_stiffness(cell) @ _test_hats(basis, cell)[1]
-        return basis.cells[cell].condense(loads.T) @ basis.traces[cell].values.T
+        loads = basis.system.cell_stiffness(cell).times(_test_hats(basis, cell)[1])
+        return basis.cells[cell].condense(loads) @ basis.traces[cell].values.T
 
     return _coarse_matrix(basis, lambda cell: _test_hats(basis, cell)[0], block)
 
@@ -45,7 +45,7 @@ def petrov_galerkin_vector(basis: Basis, load: np.ndarray) -> np.ndarray:
     vector = np.zeros(basis.dim)
     for cell in basis.mesh.owned:
         rows, hats = _test_hats(basis, cell)
-        vector[rows] += load[basis.mesh.dofs_of(cell)] @ hats
+        vector[rows] += hats @ load[basis.mesh.dofs_of(cell)]
     return basis.mesh.comm.allreduce(vector)
 
 
@@ -65,9 +65,9 @@ def basis_matrix(basis: Basis) -> PETSc.Mat:
 
 
 def _test_hats(basis: Basis, cell: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, dofs = basis.coarse.cells[cell], basis.mesh.dofs_of(cell)
+    nodes = basis.coarse.cells[cell]
     free = basis.system.free[nodes]
-    return basis.keys.searchsorted(nodes[free]), basis.mesh.hats[dofs, free] * ~basis.system.fixed[dofs, None]
+    return basis.keys.searchsorted(nodes[free]), basis.system.cut_hats(cell, free)
 
 
 def _coarse_matrix(
