@@ -1,0 +1,65 @@
+"""The problems that the benchmarks time, and the fine solvers that they are held against."""
+
+import time
+import warnings
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+from mpi4py import MPI
+
+import lod_fenicsx as lod
+
+COMM = MPI.COMM_WORLD
+MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_atol": 0, "pc_type": "hypre"}
+
+warnings.simplefilter("ignore", lod.CoverageWarning)
+lod.abort_on_error()
+
+
+class Case:
+    """The paper's random field with α = 1e-3, f = 1 and zero Dirichlet data. In 3D the field is sheared."""
+
+    def __init__(self, dim, coarse, fine):
+        if dim == 2:
+            meshes = [
+                mesh.create_unit_square(COMM, n, n, diagonal=mesh.DiagonalType.left) for n in (coarse, fine)
+            ]
+        else:
+            meshes = [mesh.create_unit_cube(COMM, n, n, n, mesh.CellType.hexahedron) for n in (coarse, fine)]
+        self.coarse, self.fine = meshes
+        self.V = V = fem.functionspace(self.fine, ("Lagrange", 1))
+        self.A = fem.Function(fem.functionspace(self.fine, ("DG", 0)))
+        self.A.interpolate(lambda x: np.where(lod.gallery.random_field(x + 0.7 * x[2]), 1, 1e-3))
+        self.u, self.v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self.a, self.L = self.A * ufl.inner(ufl.grad(self.u), ufl.grad(self.v)) * ufl.dx, self.v * ufl.dx
+        boundary = fem.locate_dofs_geometrical(V, lambda x: np.abs(x[:dim] - 0.5).max(axis=0) > 0.5 - 1e-9)
+        self.bcs = [fem.dirichletbc(0.0, boundary, V)]
+
+    def problem(self, **options):
+        return lod.LinearProblem(self.a, self.L, coarse_mesh=self.coarse, bcs=self.bcs, **options)
+
+    def space(self, **options):
+        return lod.MultiscaleSpace(self.a, coarse_mesh=self.coarse, bcs=self.bcs, **options)
+
+    def fine_problem(self, options):
+        options = options | {"ksp_error_if_not_converged": True}
+        return LinearProblem(
+            self.a, self.L, bcs=self.bcs, petsc_options=options, petsc_options_prefix="fine_"
+        )
+
+
+def solved(problem):
+    problem.solve()
+    return problem
+
+
+def timed(work, repeats=1):
+    """The seconds that a call takes on the slowest rank, and its result."""
+    COMM.barrier()
+    start = time.perf_counter()
+    for _ in range(repeats):
+        result = work()
+    return COMM.allreduce(time.perf_counter() - start, MPI.MAX) / repeats, result

@@ -1,0 +1,96 @@
+"""One case of speed.py, in a process of its own so that the peak memory is its own. Prints JSON."""
+
+import json
+import pickle
+import resource
+import sys
+import time
+
+import numpy as np
+from _cases import COMM, MULTIGRID, MUMPS, Case, solved, timed
+
+from lod_fenicsx.correctors import fronts, plain
+from lod_fenicsx.correctors.sweep import Patches
+from lod_fenicsx.mesh.ownership import Ownership
+from lod_fenicsx.parallel import Route
+
+SAMPLE = 12  # patches that the plain solver is timed on
+
+
+def peak_memory():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def watch(kind, name, amount=None):
+    """A list that gets a number for each call of a method: its seconds, or an amount from its arguments."""
+    found, method = [], getattr(kind, name)
+
+    def watched(*arguments):
+        start = time.perf_counter()
+        result = method(*arguments)
+        found.append(amount(*arguments) if amount else time.perf_counter() - start)
+        return result
+
+    setattr(kind, name, watched)
+    return found
+
+
+def plain_seconds(case, space, layers):
+    """The time of all patch solves on the plain path, from patches spread evenly over the domain."""
+    seconds, basis = watch(plain.PlainPatches, "solve"), space._basis
+    load = space._system.load(case.L)
+    basis.outdate(np.arange(basis.coarse.size))
+    rhs = dict(basis.job(basis.load_rows(load, 0 * load)))
+    for cell in np.random.default_rng(0).choice(list(rhs), SAMPLE, replace=False).tolist():
+        Patches(basis.cells, layers, "plain").sweep([[(cell, rhs[cell])]])
+    return np.mean(seconds) * len(rhs)
+
+
+def dgemm_rate(size=2000):
+    matrix = np.ones((size, size))
+    other = matrix.copy()
+    return max(2 * size**3 / timed(lambda: matrix @ other)[0] for _ in range(3))
+
+
+def main(dim, coarse, fine, layers, extras):
+    small = Case(dim, 4, 16)  # Warms the caches of compiled forms and loops.
+    small.problem(layers=1).solve(), small.fine_problem(MUMPS).solve()
+    at_start = peak_memory()
+    case = Case(dim, coarse, fine)
+    kernels = watch(fronts.CondensedPatches, "solve")
+    sent = [[]]
+    if "traffic" in extras:
+        sent = [
+            watch(
+                Route,
+                "_swap",
+                lambda _, rows, counts, __: rows.nbytes * (1 - counts[COMM.rank] / max(1, len(rows))),
+            ),
+            watch(
+                Ownership,
+                "_swap",
+                lambda _, parcels: len(pickle.dumps(parcels[: COMM.rank] + parcels[COMM.rank + 1 :])),
+            ),
+        ]
+    seconds, problem = timed(lambda: solved(case.problem(layers=layers)))
+    result = {
+        "seconds": seconds,
+        "memory": COMM.allgather(peak_memory()),
+        "at start": COMM.allgather(at_start),
+        "flops": COMM.allgather(problem.space._method.patches.work["flops"]),
+        "sent": COMM.allgather(sum(map(sum, sent))),
+        "phases": problem.space.timings,
+        "kernels": sum(kernels),
+    }
+    if "details" in extras:
+        result["plain"], result["dgemm"] = plain_seconds(case, problem.space, layers), dgemm_rate()
+        result["multigrid"] = timed(lambda: case.fine_problem(MULTIGRID).solve())[0]
+    del problem
+    if "fine" in extras:
+        result["F"] = timed(lambda: case.fine_problem(MUMPS).solve())[0]
+    if COMM.rank == 0:
+        print(json.dumps(result))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:5]), sys.argv[5:])
