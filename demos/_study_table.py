@@ -27,7 +27,7 @@ def read_errors(path: Path) -> dict[Run, float]:
 
 
 class Table:
-    """Open for appending, by one process. The settings that its rows were made with lie in a file beside it."""
+    """Open for appending, by one process. The settings of its rows lie in a file beside it."""
 
     def __init__(self, path: Path, settings: dict[str, float]) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -44,7 +44,8 @@ class Table:
             beside.write_text(json.dumps(settings) + "\n")
         elif (known := json.loads(beside.read_text()) if beside.exists() else "unknown") != settings:
             raise ValueError(
-                f"The rows of {path} were made with other settings ({known}, not {settings}). Choose another --output."
+                f"The rows of {path} were made with other settings ({known}, not {settings}). "
+                "Choose another --output."
             )
         if not self._file.truncate(path.read_bytes().rfind(b"\n") + 1):
             self._write(*COLUMNS)

@@ -148,7 +148,8 @@ def main() -> None:
         table.close()
         draw(arguments.output)
         print(
-            f"{len(runs)} runs took {wall:.0f} s ({cpu:.0f} s of CPU). {len(everything) - len(runs)} were there already."
+            f"{len(runs)} runs took {wall:.0f} s ({cpu:.0f} s of CPU). "
+            f"{len(everything) - len(runs)} were there already."
         )
         print(f"The table is {arguments.output}, and the figures are beside it.")
 

@@ -1,0 +1,89 @@
+"""The manual's code and the demos run, and its links lead somewhere."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+from problems import COMM, ignore_coverage
+
+pytestmark = ignore_coverage
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S))
+
+
+@pytest.fixture
+def run(folder, monkeypatch):
+    """Runs a script with arguments, in an empty folder."""
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(sys, "excepthook", sys.excepthook)
+    monkeypatch.syspath_prepend(ROOT / "demos")
+
+    def run(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [str(script), *arguments])
+        runpy.run_path(str(script), run_name="__main__")
+        COMM.barrier()
+
+    return run
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page, run):
+    exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})
+
+
+def test_links_lead_to_files():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_reference_is_current():
+    made = runpy.run_path(str(ROOT / "docs/make_api.py"))["reference"]()
+    assert made == (ROOT / "docs/api.md").read_text(encoding="utf-8"), "Run docs/make_api.py."
+
+
+@pytest.mark.parametrize(
+    "demo", sorted({path.name for path in ROOT.glob("demos/[a-z]*.py")} - {"contrast_study.py"})
+)
+def test_a_demo_runs_and_writes_its_results(demo, run, folder):
+    run(ROOT / "demos" / demo, "--quick")
+    assert any(path.stat().st_size for path in folder.glob("results/**/*.*"))
+
+
+def test_the_study_resumes_and_refuses_other_settings(run, folder):
+    table = folder / "study.csv"
+    study = [
+        ROOT / "demos/contrast_study.py",
+        "--quick",
+        "--coarse",
+        "2",
+        "--fine",
+        "16",
+        "--output",
+        table.name,
+    ]
+    study += ["--coefficients", "balls", "--alphas", "0.01", "--layers", "0", "1"]
+    run(*study)
+    whole = [line.rpartition(",") for line in table.read_text().splitlines()[1:]]
+    assert len(whole) == 12 and (folder / "study_balls.png").exists()
+
+    COMM.barrier()
+    if COMM.rank == 0:  # As if it was killed in the middle of a row
+        table.write_bytes(table.read_bytes()[:-150])
+    run(*study)
+    resumed = [line.rpartition(",") for line in table.read_text().splitlines()[1:]]
+    assert sorted(row[0] for row in resumed) == sorted(row[0] for row in whole)
+    assert sorted(float(row[2]) for row in resumed) == pytest.approx(
+        sorted(float(row[2]) for row in whole), abs=1e-9
+    )
+
+    before = table.read_bytes()
+    with pytest.raises(SystemExit, match="other settings" if COMM.rank == 0 else "1"):
+        run(*study, "--seed", "1")
+    assert table.read_bytes() == before
