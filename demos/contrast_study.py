@@ -11,15 +11,14 @@ import sys
 import time
 from pathlib import Path
 
-from _study_table import Run, Table, read_errors
-from matplotlib.figure import Figure
+from _study_report import OPERATORS, draw, rates
+from _study_table import Run, Table
 from mpi4py import MPI
 from tqdm import tqdm
 
 import lod_fenicsx as lod
 
 COMM = MPI.COMM_WORLD
-OPERATORS = ["scott-zhang", "nodal", "geometric", "geometric-full", "weighted", "quasi-monotone"]
 PAPER = {
     "coarse": 16,
     "fine": 1024,
@@ -89,38 +88,6 @@ def compute(runs: list[Run], settings: dict, table: Table | None) -> None:
                             table.add(run, error)
 
 
-def draw(path: Path) -> None:
-    """The paper's figures: for each coefficient, a panel for each operator and a line for each α."""
-    errors = read_errors(path)
-    for name in dict.fromkeys(run[0] for run in errors):
-        runs = sorted(run for run in errors if run[0] == name)
-        operators = sorted({run[1] for run in runs}, key=lambda each: [*OPERATORS, each].index(each))
-        rows = -(-len(operators) // 3)
-        figure = Figure(figsize=(11, 3.3 * rows), layout="constrained")
-        panels = figure.subplots(rows, min(3, len(operators)), sharex=True, sharey=True, squeeze=False)
-        for ax, operator in zip(panels.flat, operators):
-            for alpha in sorted({run[2] for run in runs}, reverse=True):
-                line = [run for run in runs if run[1:3] == (operator, alpha)]
-                ax.semilogy(
-                    [run[3] for run in line],
-                    [errors[run] for run in line],
-                    "o-",
-                    ms=4,
-                    label=f"α = {alpha:.0e}",
-                )
-            ax.set(
-                title=operator,
-                xlabel="layers k",
-                ylabel="relative energy error",
-                xticks=sorted({run[3] for run in runs}),
-            )
-            ax.grid(alpha=0.3)
-            ax.label_outer()
-        figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside right center")
-        figure.suptitle(name)
-        figure.savefig(path.with_name(f"{path.stem}_{name}.png"), dpi=90)
-
-
 def main() -> None:
     arguments = parse_arguments()
     settings = {
@@ -147,6 +114,7 @@ def main() -> None:
     if table:
         table.close()
         draw(arguments.output)
+        print(rates(arguments.output))
         print(
             f"{len(runs)} runs took {wall:.0f} s ({cpu:.0f} s of CPU). "
             f"{len(everything) - len(runs)} were there already."

@@ -76,3 +76,11 @@ def test_all_of_many_equal_slow_modes_are_found(inclusions):
     assert modes.shape[1] == np.count_nonzero(values < 3) >= inclusions
     assert np.allclose(modes.T @ M @ modes, np.eye(modes.shape[1]), atol=1e-9)
     assert np.allclose(np.diag(modes.T @ K @ modes), values[: modes.shape[1]], atol=1e-5)
+
+
+def test_hats_that_shrink_to_round_off_do_no_harm_at_the_highest_contrast():
+    case = Diffusion(nested_pair(n=8, ratio=8), A=rough(1e8, two_valued=True))
+    fine = case.fine_solution()
+    for layers in (5, 6, 7):
+        uh = case.solve(interpolation="spectral", layers=layers)
+        assert lod.energy_error(case.a, uh, fine) < 5e-7  # The fine solution's own round-off is about 1e-7.

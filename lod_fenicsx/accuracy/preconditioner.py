@@ -45,12 +45,12 @@ class TwoLevel:
                 self._schwarz.apply(x, y)
                 return
             load = mesh.split(x.array_r)
-            u = self._coarse.solve(load)
+            u = self._coarse.apply(load)
             with destroying(x.duplicate()) as residual:
                 residual.array[:] = mesh.add(system.residual(load, u))
                 self._schwarz.apply(residual, y)
             u += mesh.pull(y.array_r)
-            u += self._coarse.solve(system.residual(load, u))
+            u += self._coarse.apply(system.residual(load, u))
             u[system.fixed] = (load * mesh.copies)[system.fixed]
             y.array[:] = mesh.join(u)
 

@@ -184,8 +184,9 @@ class FineSystem:
         values[diagonal[self.fixed]] = 1 / mesh.copies[self.fixed]
         if self.is_singular and 0 in mesh.owned:
             values[diagonal[mesh.corners[0, mesh.coarse.cells[0].argmin()]]] *= 2
-        dofs = mesh.dofs.astype(PETSc.IntType)
-        entries = sp.coo_array((values, (dofs[rows], dofs[K.indices])), shape=(index_map.size_global,) * 2)
+        dofs, kept = mesh.dofs.astype(PETSc.IntType), values != 0  # Right angles give many zeros.
+        places = dofs[rows[kept]], dofs[K.indices[kept]]
+        entries = sp.coo_array((values[kept], places), shape=(index_map.size_global,) * 2)
         return summed_matrix(self.comm, (index_map.size_local,) * 2, entries, diagonal=False)
 
     def residual(self, load: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from mpi4py import MPI
 
 from ..correctors.condensation import PER_CELL
 from ..correctors.sweep import Patches, Rows, add
@@ -38,6 +39,22 @@ class Basis:
     @property
     def dim(self) -> int:
         return len(self.keys)
+
+    @property
+    def is_redundant(self) -> bool:
+        """Whether the cells add functions of their own, which may depend on the others."""
+        return self.is_relaxed or self.cells.source_degree is not None
+
+    @property
+    def leading(self) -> np.ndarray:
+        """Marks the functions that would be a multiscale basis alone: the spectral ones, or else the hats."""
+        if not self.is_relaxed:
+            return self.keys < len(self.coarse.x)
+        sources = self.mesh.comm.allreduce(
+            max((len(cell.sources) for cell in self.cells.values()), default=0), MPI.MAX
+        )
+        cells = (self.keys - len(self.coarse.x)) // PER_CELL  # A cell's source functions are its last.
+        return (cells >= 0) & (cells.searchsorted(cells, side="right") - np.arange(self.dim) > sources)
 
     @property
     def is_stale(self) -> bool:
@@ -96,7 +113,7 @@ class Basis:
             if old and (kept := ~self._is_stale(old.keys)).any():
                 parts.append(old.where(kept))
             self.traces[cell] = add([*parts, self._uncorrected(cell)])
-        own = [self._cell_keys(cell) for cell in self.mesh.owned] if self._has_cell_functions else []
+        own = [self._cell_keys(cell) for cell in self.mesh.owned] if self.is_redundant else []
         own_keys = self.mesh.ownership.everywhere(np.concatenate([self.keys[:0], *own]))
         self.keys = np.concatenate([np.flatnonzero(self._has_hat), own_keys])
         self._stale_cells[:] = self._stale_nodes[:] = False
@@ -141,10 +158,6 @@ class Basis:
                 values, loads[cell].values if cell in loads else None
             )
         return u
-
-    @property
-    def _has_cell_functions(self) -> bool:
-        return self.is_relaxed or self.cells.source_degree is not None
 
     def _correcting(self, cell: int, rhs: np.ndarray, functions: np.ndarray) -> np.ndarray:
         """Right-hand sides that correct some functions v. Spectral ones also subtract Σ_j c_j(v) e_j."""

@@ -7,12 +7,11 @@ from slepc4py import SLEPc
 
 from ..petsc import MUMPS, destroying, options_set
 from .basis import Basis
-from .galerkin import normalise
+from .galerkin import normalise, regularise
 from .projection import projected_matrix, stiffness_matrix
 
 PREFIX = "lod_eigen_"
 SPARE = 4  # Further pairs give the second of two equal eigenvalues time to appear.
-REGULARISATION = 1e-13  # Spectral and source functions may depend on the others.
 
 
 def eigenpairs(basis: Basis, mass: sp.csr_array, count: int) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -32,10 +31,10 @@ def eigenpairs(basis: Basis, mass: sp.csr_array, count: int) -> tuple[np.ndarray
         if not M.norm() or not _is_symmetric(M):
             raise ValueError("The form m must be symmetric and not zero, such as u * v * dx.")
         A.axpy(shift, M)
+        regularise(basis, A)
         with destroying(normalise(A)) as scale:
             M.diagonalScale(scale, scale)
             M.scale(1 / M.norm())
-            A.shift(REGULARISATION * (basis.dim > len(basis.nodes)))
             weights = scale.array.copy()
         # The largest 1/λ, in the product of a: m may be semidefinite.
         eps.setOptionsPrefix(PREFIX)
