@@ -63,7 +63,6 @@ problem = lod.LinearProblem(a, L, bcs=bcs, coarse_mesh=coarse, layers=options.la
 uh = problem.solve()
 report_sizes(V, problem.space)
 
-# The flows are out of balance by the residual, which a tolerance removes.
 reference = fine_solution(a, L, bcs)
 solutions = {
     "multiscale": uh,
@@ -72,7 +71,7 @@ solutions = {
 }
 report(f"{'Outward flow':<18}{'pipe':>12}{'left':>12}{'right':>12}{'sum':>12}{'energy error':>14}")
 for name, solution in solutions.items():
-    flows = [lod.boundary_flow(a, L, solution, tags, tag, bcs=bcs) for tag in (PIPE, HEATED, COOLED)]
+    flows = [problem.space.boundary_flow(solution, L, tags, tag) for tag in (PIPE, HEATED, COOLED)]
     error = lod.energy_error(a, solution, reference)
     report(f"{name:<18}{''.join(f'{flow:12.6f}' for flow in flows)}{sum(flows):12.1e}{error:14.1e}")
 

@@ -14,13 +14,14 @@ if find_spec("dolfinx") is None:
 from . import analysis, gallery, plotting
 from .accuracy.diagnosis import CoverageWarning, Diagnosis
 from .comparison import compare
+from .flows import Flow
 from .interpolation import Geometric, NodePatch, NodeVariables, Projection, Spectral
 from .io import load_field, read_field, read_mesh, to_conductivity
 from .meshing import coefficient_from_array, meshes_from_array, refine, transfer
 from .output import check_writable, write_paraview
 from .parallel import abort_on_error
 from .problem import LinearProblem
-from .queries import Flow, Query
+from .queries import Query
 from .results import boundary_flow, energy_error, flux, l2_error, point_source, point_values
 from .space import MultiscaleSpace, diagnose
 

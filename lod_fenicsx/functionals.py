@@ -84,6 +84,7 @@ class FlowFunctional:
     """The outward flow of `boundary_flow`, for the present coefficient: `linear` at u, plus `offset(L)`.
 
     `share` is the test function of the residual: the part of each Dirichlet dof that the flow counts.
+    `linear` is the sum of the linear forms `robin_terms`, less a(·, share).
     """
 
     def __init__(
@@ -116,9 +117,8 @@ class FlowFunctional:
             part, whole = _areas(V, np.intersect1d(facets, self._dirichlet)), _areas(V, self._dirichlet)
             self.share.x.array[on_dirichlet] = part[on_dirichlet] / whole[on_dirichlet]
         self._natural = np.setdiff1d(facets, self._dirichlet)
-        row = sum(
-            -sign * _assemble(ufl.replace(form, {v: test, u: v}), V) for sign, form, test in self._terms(a)
-        )
+        whole, *self.robin_terms = (ufl.replace(form, {v: test, u: v}) for _, form, test in self._terms(a))
+        row = sum(_assemble(form, V) for form in self.robin_terms) - _assemble(whole, V)
         self.linear = Functionals(V, sparse.csr_array(np.atleast_2d(row)))
 
     def offset(self, L: ufl.Form) -> float:

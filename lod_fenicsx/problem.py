@@ -96,10 +96,19 @@ class LinearProblem:
 
     def estimate_error(self) -> float:
         """The relative energy error of the solution against the fine one. It solves first if need be."""
-        return self._space.estimate_error(self._u if self._is_solved else self.solve(), self._L)
+        return self._space.estimate_error(self._solution(), self._L)
+
+    def boundary_flow(
+        self, through: dolfinx.mesh.MeshTags | fem.DirichletBC, tag: int | Sequence[int] | None = None
+    ) -> float:
+        """The outward flow through the facets with a tag, or into one of `bcs`. All flows balance."""
+        return self._space.boundary_flow(self._solution(), self._L, through, tag)
 
     def diagnose(self) -> Diagnosis:
         """Check the paper's assumptions on the coefficient. No patch is solved."""
         method = self._space._method
         method.refresh() if method.has_started else method.read_coefficient()
         return self._space.diagnose()
+
+    def _solution(self) -> fem.Function:
+        return self._u if self._is_solved else self.solve()

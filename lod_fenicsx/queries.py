@@ -6,22 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import MeshTags
 from numpy.typing import ArrayLike
 
 from .correctors.sweep import Rows, add
-from .functionals import FlowFunctional, point_functionals
+from .flows import BalancedFlow, Flow
+from .functionals import point_functionals
 from .multiscale.basis import correct
 from .multiscale.method import Method
-
-
-@dataclass(frozen=True)
-class Flow:
-    """An output: the outward flow through the facets with a tag, or into one of the Dirichlet conditions."""
-
-    through: MeshTags | fem.DirichletBC
-    tag: int | Sequence[int] | None = None
-
 
 type Output = ufl.Form | Flow | ArrayLike
 
@@ -71,10 +62,6 @@ def make_query(
         raise ValueError('loads must be a list of linear forms, or "cells" for a source on each coarse cell.')
     if method.petrov_galerkin:
         raise ValueError("Queries need the Galerkin method. Build the space without petrov_galerkin.")
-    if any(isinstance(output, Flow) for output in outputs) and not system.is_current():
-        raise ValueError(
-            "A Flow needs the coefficient that the space has, but that has changed. Call update first."
-        )
     count = mesh.coarse.size if per_cell else len(loads)
 
     rhs: dict[int, list[Rows]] = {}  # Load i has the key i − count.
@@ -93,12 +80,12 @@ def make_query(
     for j, output in enumerate(outputs):
         direct = np.zeros(len(mesh.dofs))  # What a load adds to the output besides its solution
         if isinstance(output, Flow):
-            flow = FlowFunctional(a, output.through, output.tag, bcs)
-            functional = mesh.split(flow.linear.vector(np.ones(1)).array)
+            flow = BalancedFlow(method, a, bcs, output)
+            functional, direct = flow.functional, flow.weights
             if per_cell:
-                direct = mesh.pull(flow.share.x.array)
+                direct = direct + flow.share
             else:
-                matrix[j] = np.array([flow.offset(L) for L in loads]) / mesh.comm.size
+                matrix[j] = np.array([flow.plain.offset(L) for L in loads]) / mesh.comm.size
         elif isinstance(output, ufl.Form):
             functional = system.vector(output)
         else:

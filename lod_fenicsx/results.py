@@ -44,7 +44,7 @@ def boundary_flow(
 
     For the fine solution, the flows through all parts and wells add up to the sources less the reaction, to
     round-off. A multiscale solution leaves a residual at the free dofs, and the balance is off by its sum,
-    which falls with the energy error.
+    which falls with the energy error. `LinearProblem.boundary_flow` corrects that.
     """
     flow = FlowFunctional(a, through, tag, bcs)
     V = flow.linear.V

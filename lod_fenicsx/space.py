@@ -11,6 +11,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import MeshTags
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
@@ -24,6 +25,7 @@ from .correctors.condensation import Condensation
 from .correctors.sweep import PATCH_SOLVERS, Patches
 from .fine.forms import check_function
 from .fine.system import FineSystem
+from .flows import BalancedFlow, Flow
 from .interpolation import Geometric, Interpolation, NodeVariables, resolve
 from .multiscale import projection
 from .multiscale.basis import Basis
@@ -155,6 +157,23 @@ class MultiscaleSpace:
             closing(ErrorEstimator(system, matrix)) as estimate,
         ):
             return estimate(system.load(L), system.mesh.pull(uh.x.array))
+
+    def boundary_flow(
+        self,
+        uh: fem.Function,
+        L: ufl.Form,
+        through: MeshTags | fem.DirichletBC,
+        tag: int | Sequence[int] | None = None,
+    ) -> float:
+        """The outward flow of a solution, as `lod.boundary_flow` defines it, but balanced and more accurate.
+
+        `through` is facet tags, with a tag, or one of the space's own `bcs`. It costs one solve.
+        """
+        system = self._system
+        check_function(uh, "uh", system.V)
+        flow = BalancedFlow(self._method, self._a, self._bcs, Flow(through, tag))
+        own = flow.functional @ system.mesh.pull(uh.x.array) + flow.weights @ system.vector(L)
+        return float(system.comm.allreduce(own) + flow.plain.offset(L))
 
     def diagnose(self) -> Diagnosis:
         """Check the paper's assumptions on the coefficient."""

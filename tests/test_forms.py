@@ -216,3 +216,20 @@ def test_flows_of_a_multiscale_solution_balance_a_point_source():
     )
     assert exact.sum() == pytest.approx(source, rel=1e-10)
     assert np.abs(near - exact).max() < 0.1 * np.abs(far - exact).max()
+
+
+@pytest.mark.parametrize("interpolation", ["geometric-full", "spectral"])
+def test_the_flows_of_a_multiscale_solution_balance_and_gain_digits(interpolation):
+    case = Diffusion(A=rough(100), f=lambda x: 1 + 0 * x[0], g=lambda x: x[1], dirichlet=left)
+    sides = [dmesh.locate_entities_boundary(case.fine, 1, where) for where in (left, right)]
+    facets, values = np.concatenate(sides), np.repeat(np.int32([1, 2]), [len(side) for side in sides])
+    tags = dmesh.meshtags(case.fine, 1, np.sort(facets), values[np.argsort(facets)])
+    case.a += case.u * case.v * ufl.ds(2, subdomain_data=tags)
+    problem, fine = case.problem(interpolation=interpolation, layers=1), case.fine_solution()
+    flows = np.array([problem.boundary_flow(tags, tag) for tag in (1, 2)])
+    plain, exact = (
+        np.array([lod.boundary_flow(case.a, case.L, uh, tags, tag, bcs=case.bcs) for tag in (1, 2)])
+        for uh in (problem.u, fine)
+    )
+    assert abs(flows.sum() - 1) < 1e-12 < 1e-5 < abs(plain.sum() - 1)
+    assert np.abs(flows - exact).max() < np.abs(plain - exact).max() / 3

@@ -144,7 +144,7 @@ def test_queries_agree_with_solve(options, per_cell):
     expected = [
         lod.point_values(uh, [point])[0],
         COMM.allreduce(fem.assemble_scalar(fem.form(uh * ufl.dx))),
-        lod.boundary_flow(case.a, L, uh, case.bcs[0], bcs=case.bcs),
+        space.boundary_flow(uh, L, case.bcs[0]),
     ]
     assert np.allclose(query(amplitudes), expected, rtol=1e-9, atol=0)
     assert np.allclose(query([amplitudes] * 2), [expected] * 2, rtol=1e-9, atol=0)

@@ -51,7 +51,7 @@ def solve(options: Namespace, console: Console) -> Report:
         "error_before_iteration": float(initial_error),
         "iterations": int(iterations),
         "estimated_error": float(error),
-        **model.answers(uh),
+        **model.answers(uh, problem),
     }
 
     if written:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, locate_entities_boundary
 
-from .. import boundary_flow
+from .. import LinearProblem, boundary_flow
 from .console import Report
 
 
@@ -55,7 +56,9 @@ class Model:
             self.fix(facets, value)
         self.flow_axis = axis
 
-    def answers(self, uh: fem.Function) -> Report:
+    def answers(self, uh: fem.Function, problem: LinearProblem | None = None) -> Report:
+        """Without the multiscale problem, uh is taken for the fine solution."""
+        flow = problem.boundary_flow if problem else partial(boundary_flow, self.a, self.L, uh, bcs=self.bcs)
         form = fem.form(ufl.replace(self.a, {self.u: uh, self.v: uh}))
         energy = self.mesh.comm.allreduce(fem.assemble_scalar(form))
         if self.flow_axis is not None:
@@ -64,10 +67,7 @@ class Model:
         return {
             "energy": float(energy),
             "solution_range": [float(end) for end in extremes(self.mesh, uh.x.array)],
-            "outflow": {
-                name: boundary_flow(self.a, self.L, uh, *outlet, bcs=self.bcs)
-                for name, outlet in self.outlets.items()
-            },
+            "outflow": {name: flow(*outlet) for name, outlet in self.outlets.items()},
         }
 
 

@@ -172,8 +172,12 @@ class FineSystem:
         data = mesh.pull(values)
         if not self.comm.allreduce(np.isfinite(data).all(), MPI.LAND):
             raise ValueError("The Dirichlet data has NaN or infinite values. Check the values in bcs.")
-        at_nodes = np.repeat(data[mesh.corners], np.diff(mesh.dof_starts), axis=0)
-        return np.where(self.fixed, data, np.einsum("ij,ij->i", mesh.hats, at_nodes))
+        return self.lift(data)
+
+    def lift(self, data: np.ndarray) -> np.ndarray:
+        """The same, for a broken function that is zero but at Dirichlet dofs."""
+        at_nodes = np.repeat(data[self.mesh.corners], np.diff(self.mesh.dof_starts), axis=0)
+        return np.where(self.fixed, data, np.einsum("ij,ij->i", self.mesh.hats, at_nodes))
 
     def petsc_matrix(self) -> PETSc.Mat:
         """The matrix as DOLFINx assembles it. A pure Neumann one is made regular by a spring at one node."""
