@@ -36,12 +36,12 @@ def watch(kind, name, amount=None):
 
 
 def plain_seconds(case, space, layers):
-    """The time of all patch solves on the plain path, from patches spread evenly over the domain."""
+    """The time of all patch solves on the plain path, from a random sample of the patches."""
     seconds, basis = watch(plain.PlainPatches, "solve"), space._basis
     load = space._system.load(case.L)
     basis.outdate(np.arange(basis.coarse.size))
     rhs = dict(basis.job(basis.load_rows(load, 0 * load)))
-    for cell in np.random.default_rng(0).choice(list(rhs), SAMPLE, replace=False).tolist():
+    for cell in np.random.default_rng(0).permutation(list(rhs))[:SAMPLE].tolist():
         Patches(basis.cells, layers, "plain").sweep([[(cell, rhs[cell])]])
     return np.mean(seconds) * len(rhs)
 

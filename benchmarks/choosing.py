@@ -69,16 +69,20 @@ def decay(cases):
 
 
 def iterations(cases):
-    table("Problem", "`spectral`, k = 1", "`spectral`, k = 3", "`geometric-full`, k = 3", "no coarse level")
+    """To an error of 1e-6: from zero, and in brackets from the multiscale solution, as `tolerance` does."""
+
+    def from_zero(case, space, coarse):
+        system = space._system
+        return iterate(system, coarse, system.load(case.L), system.lifting(case.bcs), 1e-6)[1].iterations
+
+    choices = ("spectral", 1), ("spectral", 2), ("spectral", 3), ("geometric-full", 3)
+    table("Problem", *(f"`{operator}`, k = {k}" for operator, k in choices), "no coarse level")
     for name, case in cases.items():
-        choices = ("spectral", 1), ("spectral", 3), ("geometric-full", 3)
         spaces = [solved(case.problem(interpolation=op, layers=k, tolerance=1e-6)).space for op, k in choices]
-        system = spaces[0]._system
-        try:
-            alone = iterate(system, None, system.load(case.L), system.lifting(case.bcs), 1e-6)[1].iterations
-        except RuntimeError:
-            alone = "not reached"
-        report(name, *(space.convergence.iterations for space in spaces), alone)
+        counts = [
+            f"{from_zero(case, s, s._method.coarse_problem())} ({s.convergence.iterations})" for s in spaces
+        ]
+        report(name, *counts, from_zero(case, spaces[0], None))
 
 
 def costs(name, fine):

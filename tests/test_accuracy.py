@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from problems import Diffusion, ignore_coverage, left, nested_pair, raises_on_all_ranks, right, rough
 
 import lod_fenicsx as lod
+from lod_fenicsx.accuracy.iteration import iterate
 
 
 @pytest.fixture(scope="module")
@@ -55,15 +56,18 @@ def test_the_tolerance_holds_for_flow_across_thin_channels(meshes, interpolation
     assert problem.space.convergence.initial_error > 1e-3
 
 
-def test_the_iteration_count_does_not_follow_the_contrast(meshes):
+@pytest.mark.parametrize("field", [between_nodes, lambda alpha: rough(1 / alpha, two_valued=True)])
+def test_the_iteration_count_does_not_follow_the_contrast(meshes, field):
     counts = []
-    for contrast in (1e2, 1e8):
-        problem = Diffusion(meshes, A=rough(contrast, two_valued=True)).problem(
-            interpolation="spectral", tolerance=1e-6
-        )
-        problem.solve()
-        counts.append(problem.space.convergence.iterations)
-    assert 0 < counts[1] <= 1.5 * counts[0] <= 60
+    for alpha in (1e-2, 1e-8):
+        case = Diffusion(meshes, A=field(alpha))
+        space = case.space(interpolation="spectral")
+        system = space._system
+        load, zero = system.load(case.L), system.lifting(case.bcs)
+        counts.append(iterate(system, space._method.coarse_problem(), load, zero, 1e-6)[1].iterations)
+        space.solve(case.L, tolerance=1e-6)
+        assert space.convergence.iterations < counts[-1]  # The multiscale solution is a better start.
+    assert counts[1] <= min(40, 1.5 * counts[0])
 
 
 @ignore_coverage
