@@ -43,7 +43,10 @@ def draw(path: Path) -> None:
 
 
 def rates(path: Path) -> str:
-    """A table of θ in the least-squares fit of error ≈ C θ^k, over the k whose error is above round-off."""
+    """A table of θ in the least-squares fit of error ≈ C θ^k, over the last three k above round-off.
+
+    The first k would mislead: at high contrast their errors level off near 1.
+    """
     errors = read_errors(path)
     alphas = sorted({run[2] for run in errors}, reverse=True)
     rows = [
@@ -58,5 +61,7 @@ def rates(path: Path) -> str:
                 for run, e in errors.items()
                 if run[:3] == (name, operator, alpha) and e > ROUND_OFF
             ]
-            rows[-1].append(f"{np.exp(np.polyfit(*zip(*line), 1)[0]):.2f}" if len(line) > 1 else "-")
+            rows[-1].append(
+                f"{np.exp(np.polyfit(*zip(*sorted(line)[-3:]), 1)[0]):.2f}" if len(line) > 1 else "-"
+            )
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)

@@ -145,7 +145,10 @@ class Solver:
         self._ksp.destroy()
 
     def _check_residual(self, B: PETSc.Mat, X: PETSc.Mat) -> None:
-        """`preonly` reports success even with a preconditioner that is no factorisation."""
+        """`preonly` reports success whatever it applies. Only MUMPS pivots, and reports its own failures."""
+        with destroying(self._ksp.getPC()) as pc:
+            if pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == "mumps":
+                return
         with destroying(self._ksp.getOperators()[0]) as matrix, destroying(matrix.matMult(X)) as residual:
             residual.axpy(-1, B)
             if residual.norm() > 1e-6 * (X.norm() + B.norm()):

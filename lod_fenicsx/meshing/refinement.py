@@ -63,7 +63,7 @@ def refine(
 
     del corners
     mesh = build_mesh(comm, cell.name, cells, x)
-    rows = mesh.topology.original_cell_index - start_and_total(comm, len(cells))[0]
+    rows = mesh.topology.original_cell_index[: len(cells)] - start_and_total(comm, len(cells))[0]
     fine_tags = {d: _tags(mesh, d, labels[d][rows], values[d], tags[d].name) for d in tags}
     return Refinement(mesh, fine_tags.get(dim), fine_tags.get(dim - 1))
 
