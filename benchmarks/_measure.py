@@ -73,14 +73,22 @@ def main(dim, coarse, fine, layers, extras):
             ),
         ]
     seconds, problem = timed(lambda: solved(case.problem(layers=layers)))
+    flops, memory = problem.space._method.patches.work["flops"], peak_memory()
+    phases, in_kernels = problem.space.timings, sum(kernels)
+    best = seconds
+    for _ in range(2 if "again" in extras else 0):
+        del problem
+        again, problem = timed(lambda: solved(case.problem(layers=layers)))
+        best = min(best, again)
     result = {
+        "best": best,
         "seconds": seconds,
-        "memory": COMM.allgather(peak_memory()),
+        "memory": COMM.allgather(memory),
         "at start": COMM.allgather(at_start),
-        "flops": COMM.allgather(problem.space._method.patches.work["flops"]),
+        "flops": COMM.allgather(flops),
         "sent": COMM.allgather(sum(map(sum, sent))),
-        "phases": problem.space.timings,
-        "kernels": sum(kernels),
+        "phases": phases,
+        "kernels": in_kernels,
     }
     if "details" in extras:
         result["plain"], result["dgemm"] = plain_seconds(case, problem.space, layers), dgemm_rate()

@@ -53,17 +53,20 @@ def in_units_of_F(run):
 
 def speed():
     print("| Case | Measured |\n|---|---|")
-    paper = measure(*PAPER, "fine", "details")
+    paper = measure(*PAPER, "fine", "details", "again")
     row("triangles, 16 and 1024, k = 3, one rank", in_units_of_F(paper))
     row(
         "the same, against the plain patch solves alone",
         f"{paper['plain'] / paper['seconds']:.0f} times faster",
     )
-    two = measure(*PAPER, ranks=2)["seconds"]
+    two = measure(*PAPER, "again", ranks=2)["best"]
     with ThreadPoolExecutor() as pool:
         side_by_side = max(run["seconds"] for run in pool.map(lambda _: measure(*PAPER), range(2)))
-    gains = paper["seconds"] / two, 2 * paper["seconds"] / side_by_side
-    row("the same, on two ranks", "{:.2f} times faster; two independent runs gain {:.2f}".format(*gains))
+    gains = paper["best"] / two, 2 * paper["seconds"] / side_by_side
+    row(
+        "the same, on two ranks (the best of three solves on each)",
+        "{:.2f} times faster; two independent runs gain {:.2f}".format(*gains),
+    )
     row("the same, peak memory of the process on one rank", f"{paper['memory'][0]:.2f} GiB")
     many = measure(2, 64, 512, 2, "fine")
     row("many small patches: triangles, 64 and 512, k = 2", in_units_of_F(many))

@@ -70,16 +70,20 @@ class Route:
         self._comm = comm
         order = np.argsort(ranks, kind="stable").astype(np.int32)
         self._rows = order if rows is None else rows[order].astype(np.int32)
+        self._is_in_order = rows is None and bool(np.all(ranks[:-1] <= ranks[1:]))
         self._sent = np.bincount(ranks, minlength=comm.size)
         self._received = np.array(comm.alltoall(self._sent.tolist()))
 
     def send(self, values: np.ndarray) -> np.ndarray:
         """The rows that the other ranks, and this one, send here."""
-        return self._swap(values.take(self._rows, axis=0), self._sent, self._received)
+        ordered = np.ascontiguousarray(values) if self._is_in_order else values.take(self._rows, axis=0)
+        return self._swap(ordered, self._sent, self._received)
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
         """Return one answer for each received row to its sender. Each row must have been sent once."""
         returned = self._swap(np.ascontiguousarray(answers), self._received, self._sent)
+        if self._is_in_order:
+            return returned
         result = np.empty_like(returned)
         result[self._rows] = returned
         return result

@@ -3,10 +3,13 @@
 import os
 import sys
 
+import dolfinx.jit
 import pytest
 from mpi4py import MPI
 
 COMM = MPI.COMM_WORLD
+# The tests have many forms and few cells, so compiling takes longer than running.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
 
 
 @pytest.hookimpl(trylast=True)

@@ -32,6 +32,7 @@ def run(folder, monkeypatch):
     return run
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, run):
     exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})
@@ -48,6 +49,7 @@ def test_the_reference_is_current():
     assert made == (ROOT / "docs/api.md").read_text(encoding="utf-8"), "Run docs/make_api.py."
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize(
     "demo", sorted({path.name for path in ROOT.glob("demos/[a-z]*.py")} - {"contrast_study.py"})
 )

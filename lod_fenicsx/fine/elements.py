@@ -39,12 +39,16 @@ class Elements:
             self._constants, self._coefficients = constants, coefficients
         return changed
 
-    def tensors(self, cells: np.ndarray) -> np.ndarray:
-        """Those of some owned cells, for the values that were last read."""
+    def tensors(self, cells: np.ndarray, spare: np.ndarray | None = None) -> np.ndarray:
+        """Those of some owned cells, for the values last read. A `spare` result lends its memory."""
         form, mesh, ufcx = self._form, self._mesh, self._form.ufcx_form
         geometry = mesh.geometry.x, mesh.geometry.dofmaps[0]
         size = geometry[1].shape[1]
-        tensors, rows = np.zeros((len(cells), size**form.rank)), np.full(len(geometry[1]), -1, np.int32)
+        tensors = (np.empty(len(cells) * size**form.rank) if spare is None else spare).reshape(
+            -1, size**form.rank
+        )
+        tensors[:] = 0
+        rows = np.full(len(geometry[1]), -1, np.int32)
         rows[cells] = np.arange(len(cells))
         permutations: np.ndarray = np.zeros(0, np.uint8)
         if form._cpp_object.needs_facet_permutations:

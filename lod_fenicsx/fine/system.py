@@ -246,14 +246,14 @@ class FineSystem:
         volumes = mesh.coarse.reference.one_point_volumes(geometry.x, nodes)
         energies = elements.centroid_coefficient(matrices, geometry.x, nodes)
         coefficient = children.to_parents(energies / (mesh.coarse.reference.dim * volumes))
-        del matrices, nodes, volumes, energies
+        del nodes, volumes, energies
         if bad := self.comm.allreduce(np.count_nonzero(~((coefficient > 0) & (coefficient < np.inf)))):
             raise ValueError(
                 f"The coefficient is zero, negative, infinite or NaN on {bad} fine cells. It must be "
                 "positive and finite: give those cells a small floor value, or leave them out of the mesh."
             )
 
-        matrices = children.to_parents(self._form.tensors(children.cells))
+        matrices = children.to_parents(self._form.tensors(children.cells, spare=matrices))
         flags = elements.properties(matrices)
         found = self.comm.allreduce(int(np.bitwise_or.reduce(flags)), MPI.BOR)
         for flag, fault in _FAULTS.items():

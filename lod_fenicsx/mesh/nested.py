@@ -10,6 +10,7 @@ from mpi4py import MPI
 from ..meshing.building import cellwise_function
 from ..parallel import Route, collective
 from .coarse import CoarseMesh
+from .numbering import number_apart
 from .ownership import Children, Ownership
 from .parents import TOLERANCE, find_parents, hats_at
 
@@ -142,15 +143,7 @@ class NestedMesh:
         global_cells = self.all_children.to_parents(
             numbers[self.V.dofmap.list.take(self.all_children.cells, axis=0)]
         )
-        self.cells = np.empty(global_cells.shape, np.int32)
-        dofs, starts = [np.zeros(0, np.int64)], [0]
-        for cell in self.owned:
-            children = self.cells_of(cell)
-            held, places = np.unique(global_cells[children], return_inverse=True)
-            self.cells[children] = places + starts[-1]
-            dofs.append(held)
-            starts.append(starts[-1] + len(held))
-        self.dofs, self.dof_starts = np.concatenate(dofs), np.array(starts)
+        self.cells, self.dofs, self.dof_starts = number_apart(global_cells, self.cell_starts)
 
         ends = self.comm.allgather(index_map.local_range[1])
         self._dof_route = Route(self.comm, np.searchsorted(ends, self.dofs, side="right").astype(np.int32))

@@ -139,9 +139,12 @@ def _inherit(labels: np.ndarray, parents: np.ndarray) -> np.ndarray:
 
 
 def _tags(mesh: Mesh, dim: int, labels: np.ndarray, values: np.ndarray, name: str) -> MeshTags:
-    tagged = labels > 0
-    entities, first = np.unique(_cell_entities(mesh, dim)[tagged], return_index=True)
     mesh.topology.create_connectivity(dim, mesh.topology.dim)  # Users of facet tags need it next.
-    tags = meshtags(mesh, dim, entities, values[labels[tagged][first] - 1])
+    own, marks = _cell_entities(mesh, dim), la.vector(mesh.topology.index_map(dim), dtype=np.int32)
+    marks.array[own] = labels
+    marks.scatter_forward()  # For the entities of ghost cells
+    marks.array[own] = labels
+    entities = np.flatnonzero(marks.array).astype(np.int32)
+    tags = meshtags(mesh, dim, entities, values[marks.array[entities] - 1])
     tags.name = name
     return tags

@@ -1,0 +1,32 @@
+"""A numbering of the fine dofs in which each coarse cell has its own."""
+
+import numpy as np
+
+from ..compiled import compiled
+
+
+@compiled
+def number_apart(cells: np.ndarray, cell_starts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells in broken dofs; their global numbers, ascending in each coarse cell; and their starts."""
+    broken, dofs = np.empty(cells.shape, np.int32), np.empty(cells.size, np.int64)
+    starts = np.zeros(len(cell_starts), np.int64)
+    for t in range(len(starts) - 1):
+        numbers = cells[cell_starts[t] : cell_starts[t + 1]].ravel()
+        places = broken[cell_starts[t] : cell_starts[t + 1]].ravel()
+        # A hash table finds the distinct numbers, which are far fewer to sort.
+        mask = (4 << int(np.log2(len(numbers)))) - 1
+        table, found, count = np.full(mask + 1, -1, np.int32), np.empty_like(numbers), 0
+        for k in range(len(numbers)):
+            slot = (numbers[k] * 2654435761 >> 7) & mask
+            while table[slot] >= 0 and found[table[slot]] != numbers[k]:
+                slot = (slot + 1) & mask
+            if table[slot] < 0:
+                table[slot], found[count], count = count, numbers[k], count + 1
+            places[k] = table[slot]
+        order = np.argsort(found[:count])
+        for i in range(count):
+            table[order[i]], dofs[starts[t] + i] = starts[t] + i, found[order[i]]
+        for k in range(len(places)):
+            places[k] = table[places[k]]
+        starts[t + 1] = starts[t] + count
+    return broken, dofs[: starts[-1]].copy(), starts
