@@ -61,10 +61,17 @@ def one_space(coarse, fine, ratio=ratio):
     with tempfile.TemporaryDirectory() as folder:
         path = COMM.bcast(Path(folder, "space.lod"))
         space.save(path)
-        seconds, loaded = timed(
-            lambda: lod.MultiscaleSpace.load(path, case.a, coarse_mesh=case.coarse, bcs=case.bcs)
+        loads = []
+        for _ in range(3):
+            loaded = None
+            seconds, loaded = timed(
+                lambda: lod.MultiscaleSpace.load(path, case.a, coarse_mesh=case.coarse, bcs=case.bcs)
+            )
+            loads.append(seconds)
+        seconds = np.median(loads)
+        ratio(
+            f"`load`, of {path.stat().st_size / 2**20:.0f} MiB (median of three)", seconds, "a rebuild", build
         )
-        ratio(f"`load`, of {path.stat().st_size / 2**20:.0f} MiB", seconds, "a rebuild", build)
         first = timed(lambda: loaded.solve(case.L, rhs_correction=False))[0]
         again = timed(lambda: loaded.solve(case.L, rhs_correction=False))[0]
         ratio(

@@ -57,6 +57,7 @@ def test_the_tolerance_holds_for_flow_across_thin_channels(meshes, interpolation
 
 
 @pytest.mark.parametrize("field", [between_nodes, lambda alpha: rough(1 / alpha, two_valued=True)])
+@pytest.mark.slow
 def test_the_iteration_count_does_not_follow_the_contrast(meshes, field):
     counts = []
     for alpha in (1e-2, 1e-8):

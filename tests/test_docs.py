@@ -32,7 +32,7 @@ def run(folder, monkeypatch):
     return run
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, run):
     exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})
@@ -49,7 +49,7 @@ def test_the_reference_is_current():
     assert made == (ROOT / "docs/api.md").read_text(encoding="utf-8"), "Run docs/make_api.py."
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "demo", sorted({path.name for path in ROOT.glob("demos/[a-z]*.py")} - {"contrast_study.py"})
 )
@@ -58,6 +58,7 @@ def test_a_demo_runs_and_writes_its_results(demo, run, folder):
     assert any(path.stat().st_size for path in folder.glob("results/**/*.*"))
 
 
+@pytest.mark.slow
 def test_the_study_resumes_and_refuses_other_settings(run, folder):
     table = folder / "study.csv"
     study = [

@@ -55,6 +55,7 @@ def test_equal_meshes(cell, patch_solver):
     assert distance(case.solve(layers=1, patch_solver=patch_solver), case.fine_solution()) < 1e-10
 
 
+@pytest.mark.slow
 def test_4608_patches():
     case = Diffusion(nested_pair(n=48, ratio=2), A=lambda x: 1 + x[1])
     problem = case.problem(layers=1)

@@ -67,6 +67,7 @@ def free_communicators():
     return len(copies)
 
 
+@pytest.mark.slow
 def test_problems_are_freed_without_the_garbage_collector_and_keep_no_communicator():
     def solve():
         problem = Diffusion(nested_pair(n=2, ratio=2)).problem(layers=1)

@@ -172,6 +172,7 @@ def test_eigenpairs_are_those_of_the_projected_problem(options, dirichlet):
     assert np.allclose(U @ M @ U.T, np.eye(5), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_equal_eigenvalues_are_all_found():
     case = Diffusion(nested_pair("quadrilateral", n=6), A=lambda x: 1 + 0 * x[0])
     space = case.space(layers=2)
@@ -230,6 +231,7 @@ def test_a_moved_mesh_is_refused():
         space.update()
 
 
+@pytest.mark.slow
 def test_a_comparison_gives_what_single_solves_do():
     case = Diffusion(g=lambda x: x[0])
     names, layers = ["nodal", "spectral", "geometric"], [0, 1, None]
@@ -243,6 +245,7 @@ def test_a_comparison_gives_what_single_solves_do():
         assert distance(uh, case.solve(interpolation=name, layers=k)) < 1e-9
 
 
+@pytest.mark.slow
 def test_the_l_shaped_eigenvalues_of_numerical_upscaling():
     """Målqvist and Peterseim's set-up, with H = 1/2 and h = 1/128. The values are from a separate code."""
     meshes = []

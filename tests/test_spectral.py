@@ -19,6 +19,7 @@ def channels(x, alpha=1e-6):
 
 
 @pytest.mark.parametrize(("A", "bound"), [(channels, 5e-3), (rough(1e6, two_valued=True), 1e-4)])
+@pytest.mark.slow
 def test_the_error_falls_with_each_layer_where_the_geometric_operator_stalls(A, bound):
     case = Diffusion(nested_pair(n=8, ratio=8), A=A)
     fine = case.fine_solution()
@@ -78,6 +79,7 @@ def test_all_of_many_equal_slow_modes_are_found(inclusions):
     assert np.allclose(np.diag(modes.T @ K @ modes), values[: modes.shape[1]], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_hats_that_shrink_to_round_off_do_no_harm_at_the_highest_contrast():
     case = Diffusion(nested_pair(n=8, ratio=8), A=rough(1e8, two_valued=True))
     fine = case.fine_solution()
