@@ -74,8 +74,11 @@ def project(form: ufl.Form) -> np.ndarray:
 def step_multiscale() -> tuple[np.ndarray, float, np.ndarray]:
     """The outputs at each time, the seconds for all steps, and the last coefficients."""
     mass, probes = project(m), np.array([project(form) for form in outputs.values()])
-    factor = scipy.linalg.cho_factor(mass + dt * project(a))
-    propagator, heating = (scipy.linalg.cho_solve(factor, rhs) for rhs in (mass, dt * project(L)))
+    matrix = mass + dt * project(a)
+    # Where A is constant on a coarse cell, a source function repeats a spectral one: the matrix is singular.
+    scale = np.outer(*[matrix.diagonal() ** -0.5] * 2)
+    inverse = scale * scipy.linalg.pinvh(scale * matrix, rtol=1e-11)
+    propagator, heating = inverse @ mass, dt * inverse @ project(L)
     state = np.zeros(space.dim)
 
     def step(level: float) -> np.ndarray:
