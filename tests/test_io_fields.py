@@ -2,10 +2,12 @@
 
 import gzip
 import io
+import string
 import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.io
 import tifffile
 from mpi4py import MPI
 from numpy.testing import assert_array_equal
@@ -17,6 +19,9 @@ from lod_fenicsx.parallel import on_root
 COMM = MPI.COMM_WORLD
 ROWS = np.array([[1.5, 2, 3], [4, 5, 0.001]])
 PLOT = np.array([[4, 1.5], [5, 2], [0.001, 3]])
+PETREL_HEADER = "PETREL: Properties\n6" + "".join(
+    f"\n{name} unit1 scale1" for name in ("i_index", "j_index", "k_index", "x_coord", "y_coord", "Perm")
+)
 
 
 @pytest.fixture
@@ -43,7 +48,10 @@ def png(pixels):
     "content",
     [
         "1.5,2,3\n4,5,0.001",
-        "\ufeff1.5, 2, 3,\r\n\r\n,,,\r\n4, 5, 1.0D-3,\r\n",
+        "\ufeff1.5, 2, 3\r\n\r\n,,,\r\n4, 5, 1.0D-3\r\n",
+        '"V1" "V2" "V3"\n"1" 1.5 2 3\n"2" 4 5 0.001\n',
+        "MATLAB export\n   1.5000000e+00   2.00e+00   3.0000000e+00\r\n   4.0e+00   5.0e+00   1.0e-03\r\n",
+        "# name: K\n# type: matrix\n# rows: 2\n# columns: 3\n 1.5 2 3\n 4 5 0.001\n",
         "Layer 36 of 85\n\na;b;c\n1,5;2;3\n4;5;0,001\n",
         "1,5\t2\t3\n4\t5\t1,0E-03\n".encode("utf-16"),
         "perméabilité\n1.5\t\t2\t3\t\n4\t5\t1.0-003\n".encode("latin-1"),
@@ -59,6 +67,57 @@ def test_a_table_looks_like_its_plot_however_it_is_saved(save, content):
     path = save("K.CSV", content)
     assert_array_equal(read_field(path), PLOT)
     assert_array_equal(read_field(path, (3, 2)), PLOT)
+
+
+@pytest.mark.parametrize("text", ["1.5,2,3,\n4,5,0.001,\n", ";1,5;2;3\n;4;5;0,001\n"])
+def test_an_empty_column_at_the_side_is_noted_and_shape_settles_it(save, text):
+    path = save("a.csv", text)
+    with pytest.warns(UserWarning, match="empty columns .* 4 x 2"):
+        assert_array_equal(read_field(path), PLOT)
+    assert_array_equal(read_field(path, (3, 2)), PLOT)
+    assert_array_equal(read_field(path, (4, 2)), np.insert(PLOT, 0 if text[0] == ";" else 3, np.nan, axis=0))
+
+
+def test_shape_settles_whether_the_first_row_and_column_are_coordinates(save):
+    path = save("a.csv", ",10,20,30\n15,1.5,2,3\n5,4,5,0.001\n")
+    with pytest.raises(ValueError, match="look like coordinates; give `shape` as 3 x 2"):
+        read_field(path)
+    assert_array_equal(read_field(path, (3, 2)), PLOT)
+    assert_array_equal(read_field(path, (4, 3))[0], [5, 15, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "keyword", "width"),
+    [
+        ("x (m),y (m),k [mD]", "{x},{y},{k}", None, 2),
+        ("x;y;Perm (mD);poro", "{x};{y};{k};1", "perm", 2),
+        ("X Y Z", "{x} {y} {k}", "z", 2),
+        ("I,J,K,PERMX", "{i},{j},1,{k}", None, None),
+        ("i,j,k", "{i},{j},{k}", "k", None),
+        ("Samples\n3\nXlocation\nYlocation\nPrimary", "{x} {y} {k}", None, 2),
+        (PETREL_HEADER, "{i} {j} 1 {x}.{j} {y}.{i} {k}", "Perm", None),
+    ],
+)
+def test_rows_that_give_their_position_may_come_in_any_order(save, header, row, keyword, width):
+    rows = [row.format(i=i + 1, j=j + 1, x=2 * i, y=3 * j, k=PLOT[i, j]) for i in range(3) for j in (1, 0)]
+    path = save("a.txt", "\n".join([header, *rows]))
+    for shape in (None, (3, 2)):
+        field = load_field(path, shape, keyword)
+        assert_array_equal(field.values, PLOT)
+        assert_array_equal(field.spacing[0], width)
+
+
+def test_values_may_have_the_names_of_positions(save):
+    components = save("a.csv", "x,y,z\n1,2,3\n4,5,6\n")
+    assert [read_field(components, (2,), name).tolist() for name in "xyz"] == [[1, 4], [2, 5], [3, 6]]
+    assert read_field(save("a.gslib", "2 1 1\n1\nk\n1\n2\n3\n4\n"), keyword=1).tolist() == [3, 4]
+    assert read_field(save("b.csv", "Column 1\n1\n2\n"), (2,)).tolist() == [1, 2]
+
+
+def test_a_spreadsheets_letters_are_not_positions(save):
+    values = np.arange(52).reshape(2, 26)
+    text = "\n".join(",".join(map(str, row)) for row in [string.ascii_uppercase, *values])
+    assert_array_equal(read_field(save("a.csv", text)), values[::-1].T)
 
 
 def test_columns_and_runs_hold_x_fastest(save):
@@ -101,6 +160,13 @@ def test_decimal_settles_a_doubtful_comma(save):
         ("a.txt", "kx ky\n" + "1 2\n" * 4, {"shape": (2, 2)}, "give `keyword` .* kx, ky"),
         ("a.csv", "x,y,k\n0,0,1\n1,1,2\n", {}, "do not fill a grid"),
         ("a.csv", "x,y\n0.5,1\n1.5,1\n", {}, "no column of values"),
+        ("a.csv", "x,y,z\n0,0,1\n1,0,1\n", {"shape": (2,)}, "give `keyword` if they are in z"),
+        ("a.txt", "K =\n\n   1.0e+03 *\n\n  0.1  0.2\n  4.0  5.0\n", {}, "display of a matrix"),
+        ("a.txt", "K =\n Columns 1 through 2\n 1 2\n 3 4\n Columns 3 through 4\n 1 2\n", {}, "display"),
+        ("a.txt", "# name: K\n# type: matrix\n 1 2\n 3 4\n" * 2, {}, "several variables"),
+        ("a.vtk", "# vtk DataFile Version 3.0\nLOOKUP_TABLE default\n1 2 3\n4 5 6\n", {}, "VTK"),
+        ("a.mat", written(lambda file: scipy.io.savemat(file, {"k": ROWS})), {}, "MAT files"),
+        ("a.xmf", "<Xdmf/>", {}, "a mesh, not a field"),
         ("a.gslib", "2 2 1\n1\nk\n1\n2\n3\n", {}, "needs 4 values"),
         ("a.gslib", "2 2 1\n1\nk\n1\n2\n3\n4\n", {"shape": (4, 1)}, "holds 2 x 2"),
         ("a.gslib", "99999 99999 99999\n1\nk\n1\n", {}, "over the limit"),
@@ -111,6 +177,8 @@ def test_decimal_settles_a_doubtful_comma(save):
         ("a.png", "not a picture", {}, "not a PNG"),
         ("a.csv.gz", gzip.compress(b"1 2\n" * 99)[:-9], {}, "damaged"),
         ("a.npy", written(lambda file: np.save(file, ROWS))[:-1], {}, "cut short"),
+        ("a.npy", written(lambda file: np.save(file, ROWS)).replace(b"\n", b"\r\n"), {}, "copied as text"),
+        ("a.npy", written(lambda file: np.save(file, ROWS)) * 2, {}, "holds several"),
         ("a.npy", written(lambda file: np.save(file, ROWS * 1j)), {}, "real numbers"),
         ("a.npz", written(lambda file: np.savez(file, a=ROWS, b=ROWS)), {}, "one of a, b"),
     ],
@@ -243,6 +311,30 @@ def test_png_gives_stored_values(save):
         read_field(colour)
 
 
+@pytest.mark.parametrize("kind", ["PNG", "BMP", "TIFF"])
+def test_a_palette_gives_indices_unless_a_colour_is_asked_for(save, kind):
+    indices = np.uint8([[0, 1, 1], [1, 0, 2]])
+    image = Image.fromarray(indices)
+    image.putpalette([255, 255, 255, 128, 128, 128, 200, 0, 0])
+    path = save("a.bmp", written(lambda file: image.save(file, kind)))
+    with pytest.warns(UserWarning, match="palette"):
+        assert_array_equal(read_field(path), indices[::-1].T)
+    colours = {"red": [255, 128, 200], "grey": [255, 128, 59.8], "rgb": [0xFFFFFF, 0x808080, 0xC80000]}
+    for keyword, values in colours.items():
+        assert_array_equal(read_field(path, keyword=keyword), np.take(values, indices[::-1].T))
+
+
+def test_only_imagej_calibration_gives_a_spacing(save):
+    def spacing(**options):
+        pixels = np.ones((5, 2, 6), np.uint16)
+        content = written(lambda file: tifffile.imwrite(file, pixels, resolution=(2, 4), **options))
+        return load_field(save("a.tif", content)).spacing
+
+    calibrated = spacing(imagej=True, metadata={"axes": "ZYX", "unit": "um", "spacing": 3})
+    assert [list(widths) for widths in calibrated] == [[0.5] * 6, [0.25] * 2, [3] * 5]
+    assert spacing() == spacing(imagej=True) == (None, None, None)
+
+
 @pytest.mark.parametrize("compression", [None, "tiff_lzw", "group4"])
 @pytest.mark.parametrize("photometric", [0, 1])
 def test_tiff_is_not_inverted(save, compression, photometric):
@@ -265,8 +357,13 @@ def test_stacks(save, folder):
             for page in pixels:
                 tiff.write(page)
 
-    for write in (page_by_page, lambda file: tifffile.imwrite(file, pixels, imagej=True)):
+    def imagej(axes):
+        return lambda file: tifffile.imwrite(file, pixels, imagej=True, metadata={"axes": axes})
+
+    for write in (page_by_page, imagej("ZYX")):
         assert_array_equal(read_field(save("a.stack", written(write))), pixels[:, ::-1].T)
+    with pytest.warns(UserWarning, match="channels were taken as layers"):
+        assert_array_equal(read_field(save("a.stack", written(imagej("CYX")))), pixels[:, ::-1].T)
     with pytest.raises(ValueError, match="damaged"):
         read_field(save("a.stack", written(page_by_page)[:1500]))
     planes = written(

@@ -36,8 +36,14 @@ def _read_array(stream: IO[bytes], size: int) -> np.ndarray:
     shape, _, dtype = read_header(stream)
     if dtype.kind not in "biuf":
         raise ValueError(f"the array holds {dtype}; save real numbers instead")
-    if count_cells(shape) * dtype.itemsize > size - stream.tell():
+    spare = size - stream.tell() - count_cells(shape) * dtype.itemsize
+    if spare < 0:
         raise ValueError(f"the file is cut short: it is too small for {times(shape)} values of {dtype}")
+    if spare > 0:
+        raise ValueError(
+            f"{spare:,} bytes follow the array: the file holds several, or was copied as text, which changes "
+            "its values; save one array, and copy it as binary"
+        )
     stream.seek(0)
     return npy.read_array(stream, allow_pickle=False)
 

@@ -11,6 +11,12 @@ type Shape = tuple[int, ...]
 type Keyword = str | int | None
 
 
+def even_spacing(shape: Shape, sides: Sequence[float]) -> list[np.ndarray | None]:
+    """The widths of equal cells along each axis, or None for all if the file's sides are of no use."""
+    usable = len(sides) == len(shape) and all(0 < side < np.inf for side in sides)
+    return [np.full(n, sides[axis]) if usable else None for axis, n in enumerate(shape)]
+
+
 @dataclass(frozen=True, eq=False)
 class Field:
     """One value for each cell of a grid, without axes of length 1.
@@ -51,9 +57,12 @@ class Field:
         )
 
     @classmethod
-    def from_picture(cls, pixels: np.ndarray, notes: Sequence[str] = ()) -> "Field":
+    def from_picture(
+        cls, pixels: np.ndarray, notes: Sequence[str] = (), voxel: Sequence[float] = ()
+    ) -> "Field":
         """Take values indexed `[row, column]` or `[page, row, column]`, with the top row first."""
-        return cls.from_grid(np.flip(pixels, -2).T, notes=notes)
+        values = np.flip(pixels, -2).T
+        return cls.from_grid(values, spacing=even_spacing(values.shape, voxel), notes=notes)
 
     def box(self, *ranges: tuple[int, int]) -> "Field":
         """The cells `start <= i < stop` on each axis of `values`, counted from 0."""

@@ -1,52 +1,46 @@
 """Tells which format a field file has, and reads it on one rank for all."""
 
 import os
-import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
 
-from ..parallel import on_root
+from ..parallel import on_root, warn
 from .arrays import read_npy, read_npz, read_raw
 from .field import Field, Keyword, Shape
 from .grdecl import looks_like_grdecl, read_grdecl
 from .gslib import looks_like_gslib, read_gslib
-from .pictures import PICTURE_MARKS, PICTURE_SUFFIXES, read_pixels
-from .source import count_cells, decode, naming, read_bytes, suffix, times
+from .pictures import PICTURE_MARKS, PICTURE_SUFFIXES, read_picture, read_slices
+from .source import MESH_SUFFIXES, count_cells, decode, naming, read_bytes, suffix, times
 from .text import read_text
+
+# Formats that people often hold, by their first bytes, with the way out.
+_NOT_READ = {
+    b"MATLAB ": "MAT files are not read; use save -ascii or writematrix",
+    b"\x89HDF": "HDF5 and NetCDF files are not read as fields; save the array with NumPy",
+    b"\xd0\xcf\x11\xe0": "Excel workbooks are not read; save the sheet as CSV",
+    b"GIF8": "GIF pictures are not read; save it as PNG or TIFF",
+}
 
 
 def read_field(
     path: str | os.PathLike[str],
     shape: Sequence[int] | None = None,
     keyword: str | int | None = None,
-    *,
-    dtype: DTypeLike | None = None,
-    decimal: str | None = None,
-    xyz: bool = False,
-    comm: MPI.Comm = MPI.COMM_WORLD,
+    **options: Any,
 ) -> np.ndarray:
     """Read float64 values indexed `[x, y]` or `[x, y, z]`, without axes of length 1. Collective.
 
-    What the file holds but the values do not show, such as corner-point geometry, gives a warning.
-
-    Args:
-        path: A NumPy, picture, raw, GSLIB, GRDECL or text file, gzipped or not, or a folder of pictures.
-        shape: The number of cells in x, y and z, for files that do not say.
-        keyword: A GRDECL keyword (by default PERMX), an .npz key, a column's name or number from 0,
-            or a colour picture's channel.
-        dtype: The type of the values in a raw volume. With it, any file is read as one.
-        decimal: The decimal mark of a text file, "." or ",", where the file leaves a doubt.
-        xyz: Take a NumPy array as indexed `[x, y, z]` already, not as a picture or a stack.
-        comm: Its rank 0 reads, and all its ranks get the values or the error.
+    It takes the arguments of `load_field`. What the file holds but the values do not show, such as
+    corner-point geometry, gives a warning.
     """
-    field = load_field(path, shape, keyword, dtype=dtype, decimal=decimal, xyz=xyz, comm=comm)
+    field = load_field(path, shape, keyword, **options)
     for note in field.notes:
-        warnings.warn(f"{path}: {note}", stacklevel=2)
+        warn(f"{path}: {note}")
     return field.values
 
 
@@ -60,7 +54,18 @@ def load_field(
     xyz: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Field:
-    """Like `read_field`, but keep the file's spacing and inactive cells, and give notes for warnings."""
+    """Read a field with its spacing, its inactive cells, and notes on how it was read. Collective.
+
+    Args:
+        path: A NumPy, picture, raw, GSLIB, GRDECL or text file, gzipped or not, or a folder of pictures.
+        shape: The number of cells in x, y and z, for files that do not say.
+        keyword: A GRDECL keyword (by default PERMX), an .npz key, a column's name or number from 0,
+            or a colour picture's channel.
+        dtype: The type of the values in a raw volume. With it, any file is read as one.
+        decimal: The decimal mark of a text file, "." or ",", where the file leaves a doubt.
+        xyz: Take a NumPy array as indexed `[x, y, z]` already, not as a picture or a stack.
+        comm: Its rank 0 reads, and all its ranks get the field or the error.
+    """
 
     def load() -> Field:
         with naming(os.fspath(path)):
@@ -96,7 +101,7 @@ def _read(
     if xyz and not (is_npy or is_npz):
         raise ValueError("`xyz` applies to NumPy arrays only; leave it out")
     if path.is_dir():
-        return _read_slices(path, keyword)
+        return read_slices(path, keyword)
     if not content:
         raise ValueError("the file is empty")
     is_raw = dtype is not None or (kind in (".raw", ".bin", ".vol") and not (is_npy or is_npz or is_picture))
@@ -107,35 +112,19 @@ def _read(
     if is_npz:
         return read_npz(content, shape, keyword, xyz)
     if is_picture:
-        return Field.from_picture(*read_pixels(content, keyword))
+        return read_picture(content, keyword)
     if kind in (".npy", ".npz"):
         raise ValueError("this is not a NumPy file; give it the suffix of its format")
-    if kind in (".msh", ".xdmf"):
+    if kind in MESH_SUFFIXES:
         raise ValueError("this is a mesh, not a field; read it as a mesh")
     if kind in (".sgems", ".gslib") and b"\0" in content[:8] and b"\xfe" not in content[:4]:
         raise ValueError("binary SGeMS files are not read; export the grid in GSLIB format")
+    for mark, reason in _NOT_READ.items():
+        if content.startswith(mark) and b"\0" in content:  # A title may start with the same word.
+            raise ValueError(reason)
     text = decode(content)
     if kind == ".grdecl" or looks_like_grdecl(text):
         return read_grdecl(path, text, shape, keyword)
     if kind in (".gslib", ".sgems", ".geoeas", ".eas") or looks_like_gslib(text):
         return read_gslib(text, shape, keyword, decimal)
     return read_text(text, shape, keyword, decimal)
-
-
-def _read_slices(folder: Path, keyword: Keyword) -> Field:
-    """Stack a folder's pictures in the order of their names, with slice2 before slice10."""
-    paths = [path for path in folder.iterdir() if suffix(path) in PICTURE_SUFFIXES and path.name[0] != "."]
-    if not paths:
-        raise ValueError("this is a folder without pictures; name a file")
-    paths.sort(key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name.lower()))
-    slices: list[np.ndarray] = []
-    notes: dict[str, None] = {}
-    for path in paths:
-        with naming(path.name):
-            pixels, its_notes = read_pixels(read_bytes(path), keyword)
-            if slices and pixels.shape != slices[0].shape:
-                raise ValueError(f"its size differs from that of {paths[0].name}")
-        count_cells((*pixels.shape[:0:-1], len(pixels) * len(paths)))
-        slices.append(pixels)
-        notes |= dict.fromkeys(its_notes)
-    return Field.from_picture(np.concatenate(slices), list(notes))

@@ -6,11 +6,12 @@ from itertools import islice
 
 import numpy as np
 
-from .field import Field, Keyword, Shape
+from .field import Field, Keyword, Shape, even_spacing
+from .positions import place_by_position
 from .source import count_cells, times
 from .spelling import is_number, to_number
 from .table import Table
-from .text import fill_grid, place_by_coordinates
+from .text import fill_grid
 
 _NO_DATA = (-999.0, -9966699.0, -1e21)  # The defaults of GSLIB's programs and of SGeMS.
 
@@ -20,25 +21,20 @@ def looks_like_gslib(text: str) -> bool:
     lines = [line.split() for line in text[:20_000].split("\n") if line.strip()]
     if len(lines) < 4 or not re.fullmatch(r"[1-9]\d{0,2}", lines[1][0]):
         return False
-    end = 2 + int(lines[1][0])
-    return end < len(lines) and [is_number(line[0]) for line in lines[2 : end + 1]] == [False] * (end - 2) + [
-        True
-    ]
+    count = int(lines[1][0])
+    return [is_number(line[0]) for line in lines[2 : count + 3]] == [False] * count + [True]
 
 
 def read_gslib(text: str, shape: Shape | None, keyword: Keyword, decimal: str | None) -> Field:
     table, own_shape, sizes = _parse(text, decimal)
-    field = place_by_coordinates(table, keyword)
+    field = place_by_position(table, keyword)
     if field is None:
         shape = own_shape or shape
         if shape is None:
             raise ValueError(
                 f"the header does not say which grid the {len(table.rows):,} rows fill; give `shape`"
             )
-        values = fill_grid(table, shape, keyword)
-        usable = len(sizes) == len(shape) and all(0 < size < np.inf for size in sizes)
-        spacing = [np.full(n, sizes[axis]) if usable else None for axis, n in enumerate(shape)]
-        field = Field.from_grid(values, spacing=spacing)
+        field = Field.from_grid(fill_grid(table, shape, keyword), spacing=even_spacing(shape, sizes))
     missing = np.isin(field.values, _NO_DATA)
     if not missing.any():
         return field

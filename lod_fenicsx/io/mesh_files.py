@@ -13,7 +13,7 @@ from mpi4py import MPI
 from ..parallel import on_root
 from .elements import Elements
 from .gmsh import read_gmsh
-from .source import listing, naming, read_bytes, suffix
+from .source import XDMF_SUFFIXES, listing, naming, read_bytes, suffix
 from .xdmf import read_xdmf
 
 
@@ -77,7 +77,7 @@ def _read(path: Path) -> Elements:
         content = read_bytes(path)
         if not content:
             raise ValueError("the file is empty")
-        if suffix(path) in (".xdmf", ".xmf"):
+        if suffix(path) in XDMF_SUFFIXES:
             return read_xdmf(path, content)
         if suffix(path) == ".msh" or b"$MeshFormat" in content[:1000]:
             return read_gmsh(content)

@@ -1,16 +1,19 @@
-"""Pictures and stacks of them, as their stored values indexed [page, row, column]."""
+"""Pictures and stacks of them, in one file or in a folder."""
 
 import io
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 import tifffile
 from PIL import Image, ImageSequence, UnidentifiedImageError
 
-from .field import Keyword
-from .source import count_cells
+from .field import Field, Keyword
+from .source import count_cells, naming, read_bytes, suffix
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _PNG_MARK = b"\x89PNG"
@@ -18,20 +21,55 @@ _CHANNEL_WEIGHTS = {
     "red": (1, 0, 0),
     "green": (0, 1, 0),
     "blue": (0, 0, 1),
-    "grey": (0.299, 0.587, 0.114),
+    "grey": (299, 587, 114),  # In thousandths, so that a grey pixel keeps its exact value
     "rgb": (0x10000, 0x100, 1),
 }
 _NEEDS_CODECS = "this kind of compressed TIFF needs the imagecodecs package; install it"
-_PALETTE_NOTE = "the picture has a palette, so its values are indices into it, not shades"
+_PALETTE_NOTE = "the values are indices into the picture's palette; give `keyword` as grey for its shades"
 
 PICTURE_MARKS = (*_TIFF_MARKS, _PNG_MARK)
 PICTURE_SUFFIXES = {".png", ".tif", ".tiff", ".bmp", ".jpg", ".jpeg"}
 
 
-def read_pixels(content: bytes, keyword: Keyword) -> tuple[np.ndarray, list[str]]:
-    """The pixels, and notes on them."""
-    is_tiff = content.startswith(_TIFF_MARKS)
-    pixels, notes = _read_tiff(content, keyword) if is_tiff else _read_with_pillow(content)
+@dataclass
+class _Picture:
+    """Stored values indexed [page, row, column, channel], and what the file says about them."""
+
+    pixels: np.ndarray
+    palette: np.ndarray | None = None  # Red, green and blue for each value
+    voxel: tuple[float, ...] = ()
+    notes: list[str] = field(default_factory=list)
+
+
+def read_picture(content: bytes, keyword: Keyword) -> Field:
+    picture = _read_channel(content, keyword)
+    return Field.from_picture(picture.pixels[..., 0], picture.notes, picture.voxel)
+
+
+def read_slices(folder: Path, keyword: Keyword) -> Field:
+    """Stack a folder's pictures in the order of their names, with slice2 before slice10."""
+    paths = [path for path in folder.iterdir() if suffix(path) in PICTURE_SUFFIXES and path.name[0] != "."]
+    if not paths:
+        raise ValueError("this is a folder without pictures; name a file")
+    paths.sort(key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name.lower()))
+    slices: list[np.ndarray] = []
+    notes: dict[str, None] = {}
+    for path in paths:
+        with naming(path.name):
+            picture = _read_channel(read_bytes(path), keyword)
+            pixels = picture.pixels[..., 0]
+            if slices and pixels.shape != slices[0].shape:
+                raise ValueError(f"its size differs from that of {paths[0].name}")
+        count_cells((*pixels.shape[:0:-1], len(pixels) * len(paths)))
+        slices.append(pixels)
+        notes |= dict.fromkeys(picture.notes)
+    return Field.from_picture(np.concatenate(slices), list(notes))
+
+
+def _read_channel(content: bytes, keyword: Keyword) -> _Picture:
+    """The picture with only the channel that `keyword` picks."""
+    picture = _read_tiff(content, keyword) if content.startswith(_TIFF_MARKS) else _read_with_pillow(content)
+    pixels, notes = picture.pixels, picture.notes
     if pixels.dtype.kind not in "biuf" or pixels.shape[-1] > 4:
         raise ValueError(f"pixels of {pixels.shape[-1]} x {pixels.dtype} are not read; save one real channel")
     if pixels.shape[-1] in (2, 4):
@@ -39,15 +77,20 @@ def read_pixels(content: bytes, keyword: Keyword) -> tuple[np.ndarray, list[str]
             notes.append("the picture's transparency is not used")
         pixels = pixels[..., :-1]
     if keyword is None and (pixels.shape[-1] == 1 or (pixels == pixels[..., :1]).all()):
-        return pixels[..., 0], notes
-    weights = _CHANNEL_WEIGHTS.get(str(keyword).lower().replace("gray", "grey"))
-    if weights is None:
+        if picture.palette is not None:
+            notes.append(_PALETTE_NOTE)
+        return replace(picture, pixels=pixels[..., :1])
+    channel = str(keyword).lower().replace("gray", "grey")
+    if channel not in _CHANNEL_WEIGHTS:
         problem = "the picture is in colour" if keyword is None else f"a picture has no {keyword!r}"
         raise ValueError(f"{problem}; give `keyword` as red, green, blue, grey, or rgb for labels 0xRRGGBB")
-    return np.broadcast_to(pixels, (*pixels.shape[:-1], 3)) @ np.array(weights, float), notes
+    if picture.palette is not None:
+        pixels = picture.palette[pixels[..., 0].astype(int)]
+    weighted = np.broadcast_to(pixels, (*pixels.shape[:-1], 3)) @ np.array(_CHANNEL_WEIGHTS[channel], float)
+    return replace(picture, pixels=weighted[..., None] / (1000 if channel == "grey" else 1))
 
 
-def _read_with_pillow(content: bytes) -> tuple[np.ndarray, list[str]]:
+def _read_with_pillow(content: bytes) -> _Picture:
     try:
         image = Image.open(io.BytesIO(content), formats=["PNG", "BMP", "JPEG"])
     except UnidentifiedImageError:
@@ -63,7 +106,8 @@ def _read_with_pillow(content: bytes) -> tuple[np.ndarray, list[str]]:
             raise ValueError("a 16-bit PNG with several channels would lose digits; save it as grey or TIFF")
         if image.mode == "CMYK":
             raise ValueError("the picture is in CMYK colour; save it as grey")
-        return _frames(image, bits), [_PALETTE_NOTE] if image.mode == "P" else []
+        palette = np.reshape(image.getpalette() or [], (-1, 3)) if image.mode == "P" else None
+        return _Picture(_frames(image, bits), palette)
 
 
 def _frames(image: Image.Image, bits: int) -> np.ndarray:
@@ -95,7 +139,7 @@ def _logged_errors_raise() -> Iterator[None]:
         raise ValueError(f"the TIFF is damaged or cut short ({errors[0]})")
 
 
-def _read_tiff(content: bytes, keyword: Keyword) -> tuple[np.ndarray, list[str]]:
+def _read_tiff(content: bytes, keyword: Keyword) -> _Picture:
     with _logged_errors_raise(), tifffile.TiffFile(io.BytesIO(content)) as tiff:
         series = [part for part in tiff.series if not part.keyframe.is_reduced]
         if not series or len({(part.keyframe.shape, part.dtype) for part in series}) > 1:
@@ -118,8 +162,24 @@ def _read_tiff(content: bytes, keyword: Keyword) -> tuple[np.ndarray, list[str]]
                 raise ValueError(_NEEDS_CODECS)
         if keyword is None and page.is_shaped and series[0].axes == "SYX":
             # By default, tifffile saves an array of three or four layers as planes of colour.
-            return pixels.swapaxes(0, -1), ["the colour planes were taken as layers; keyword picks a colour"]
-        return pixels, [_PALETTE_NOTE] if page.photometric == tifffile.PHOTOMETRIC.PALETTE else []
+            note = "the colour planes were taken as layers; `keyword` picks a colour"
+            return _Picture(pixels.swapaxes(0, -1), notes=[note])
+        notes = ["the channels were taken as layers"] if "C" in sizes else []
+        return _Picture(pixels, _palette(page), _imagej_voxel(tiff, page), notes)
+
+
+def _palette(page: tifffile.TiffPage) -> np.ndarray | None:
+    if page.photometric != tifffile.PHOTOMETRIC.PALETTE or page.colormap is None:
+        return None
+    return page.colormap.T >> (8 if page.colormap.max() > 255 else 0)  # Some writers use only the low byte.
+
+
+def _imagej_voxel(tiff: tifffile.TiffFile, page: tifffile.TiffPage) -> tuple[float, ...]:
+    """The sides of a voxel, if ImageJ calibrated them. Other programs' resolutions are meant for print."""
+    metadata = tiff.imagej_metadata or {}
+    if "unit" not in metadata or metadata.keys() & {"yunit", "zunit"} or not all(page.resolution):
+        return ()
+    return 1 / page.resolution[0], 1 / page.resolution[1], abs(float(metadata.get("spacing", 1)))
 
 
 def _can_decode(page: tifffile.TiffPage) -> bool:

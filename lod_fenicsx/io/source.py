@@ -9,6 +9,8 @@ from pathlib import Path
 
 MAX_VALUES = 250_000_000
 MAX_BYTES = 2**31
+XDMF_SUFFIXES = (".xdmf", ".xmf")
+MESH_SUFFIXES = (".msh", *XDMF_SUFFIXES)
 
 # The UTF-32 marks start like the UTF-16 ones, so they come first.
 _BYTE_ORDER_MARKS = {

@@ -2,17 +2,19 @@
 
 import csv
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .field import Keyword
+from .source import listing
 from .spelling import MISSING, NotANumber, decimal_mark, is_number, to_numbers
 
 _COMMENT_MARKS = ("#", "%", "!", "//", "--", "```")
 _SPREADSHEET_ERRORS = tuple(word for word in MISSING if word.startswith("#"))
 _DECIMAL_COMMA_OR_TWO_COLUMNS = re.compile(r"[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?")
+_UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|\sunit\d+ scale\d+)$")  # The last is Petrel's.
 
 
 @dataclass
@@ -44,6 +46,41 @@ class Table:
         widths = set(map(len, self.rows))
         return widths.pop() if len(widths) == 1 else None
 
+    def pick(self, keyword: Keyword) -> int:
+        """The column with this name or number, or else the only one that holds numbers."""
+        width = len(self.rows[0])
+        if keyword is None and len(numeric := list(filter(self.holds_numbers, range(width))) or [0]) == 1:
+            return numeric[0]
+        if isinstance(keyword, str):
+            for spell in (str, str.lower):
+                if len(matches := _matches(map(spell, self.names), spell(keyword.strip()))) == 1:
+                    return matches[0]
+            if len(matches := _matches(map(bare_name, self.names), keyword.strip().lower())) == 1:
+                return matches[0]
+        if str(keyword).isdecimal() and int(str(keyword)) < width:
+            return int(str(keyword))
+        problem = f"there are {width} columns" if keyword is None else f"no single column is {keyword!r}"
+        names = f" or one of {listing(self.names)}" if self.names else ""
+        raise ValueError(f"{problem}; give `keyword` as a number from 0 to {width - 1}{names}")
+
+    def without_margins(self) -> "Table":
+        """Drop the columns at either side that have neither a name nor a value."""
+        if self.names or (width := self.width()) is None:
+            return self
+        filled = [i for i in range(width) if any(row[i] for row in self.rows)]
+        if filled[-1] - filled[0] + 1 == width:
+            return self
+        return replace(self, rows=[row[filled[0] : filled[-1] + 1] for row in self.rows])
+
+
+def bare_name(name: str) -> str:
+    """A column's name in lower case, without its unit: `perm` for `Perm (mD)`."""
+    return _UNIT.sub("", name).lower()
+
+
+def _matches(names: Iterable[str], wanted: str) -> list[int]:
+    return [i for i, name in enumerate(names) if name == wanted]
+
 
 def split_table(text: str, decimal: str | None, cells: int | None, keyword: Keyword) -> Table:
     """Find the rows of a text. The number of `cells` to fill and the wanted column can settle doubts."""
@@ -58,13 +95,17 @@ def split_table(text: str, decimal: str | None, cells: int | None, keyword: Keyw
     delimiter = _delimiter(list(lines.values()), decimal)
     rows, numbers = [_split(line, delimiter) for line in lines.values()], list(lines)
     start = _first_data_row(rows)
+    if start and len(rows[start - 1]) + 1 == len(rows[start]) and _has_quoted_label(lines[numbers[start]]):
+        rows[start - 1].insert(0, "")  # R's write.table puts nothing above its row labels.
     above = [_split(line.lstrip("#%!/- "), delimiter) for n, line in comments.items() if n < numbers[start]]
     headers = [*reversed(rows[:start]), *reversed(above)]
     wanted = {str(keyword).lower(), "x", "y"}  # These tell the names from a row of units.
-    headers.sort(key=lambda header: -len(wanted.intersection(map(str.lower, header))))
+    headers.sort(key=lambda header: -len(wanted.intersection(map(bare_name, header))))
     table = Table(rows[start:], numbers[start:], [], decimal, "," if delimiter == ";" else None)
     _name_columns(table, headers)
-    if delimiter == "," and not (decimal or table.names or cells == sum(map(len, table.rows))):
+    if delimiter == "," and not (
+        decimal or table.names or cells == sum(map(len, table.without_margins().rows))
+    ):
         data = [lines[n].strip() for n in table.lines]
         if all(map(_DECIMAL_COMMA_OR_TWO_COLUMNS.fullmatch, data)):
             has_one_name = start > 0 and len(rows[start - 1]) == 1
@@ -80,6 +121,10 @@ def split_table(text: str, decimal: str | None, cells: int | None, keyword: Keyw
 def _is_comment(line: str) -> bool:
     line = line.lstrip()
     return line.startswith(_COMMENT_MARKS) and not line.lower().startswith(_SPREADSHEET_ERRORS)
+
+
+def _has_quoted_label(line: str) -> bool:
+    return line.startswith('"') and line.count('"') == 2
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -147,8 +192,6 @@ def _name_columns(table: Table, headers: list[list[str]]) -> None:
                 kept = kept[1:]
             kept = [i for i in range(min(width, len(header))) if i in kept or header[i]]
             table.names = [header[i].strip("'") for i in kept]
-            break
-    else:
-        kept = list(range(kept[0], kept[-1] + 1))
-    if len(kept) < width:
-        table.rows = [[row[i] for i in kept] for row in table.rows]
+            if len(kept) < width:
+                table.rows = [[row[i] for i in kept] for row in table.rows]
+            return
