@@ -1,7 +1,10 @@
 """The command, against layered media, exact solutions and a direct solve."""
 
+import ast
 import json
+import re
 import warnings
+from pathlib import Path
 
 import meshio
 import numpy as np
@@ -13,7 +16,7 @@ from mpi4py import MPI
 from PIL import Image
 
 import lod_fenicsx as lod
-from lod_fenicsx.cli import commands, defaults, main, options
+from lod_fenicsx.cli import commands, console, defaults, main, options, pictures
 from lod_fenicsx.interpolation.operators import NAMED
 
 COMM = MPI.COMM_WORLD
@@ -222,6 +225,7 @@ def test_summary_progress_and_warnings_come_once(run):
         ("", 2, "required"),
         ("solve rough.npy --flow w", 2, "--flow"),
         ("solve rough.npy --phases 1=2 1=3", 2, "twice"),
+        ("solve rough.npy --phases 0xZZ=2", 2, "'0xZZ' is not a finite number"),
         ("solve rough.npy --size 1 nan", 2, "--size"),
         ("solve rough.npy --dirichlet 0", 2, "mesh"),
         ("solve rough.npy --paraview a.xdmf", 2, ".vtu"),
@@ -250,8 +254,52 @@ def test_a_refusal_is_one_line_before_any_work(run, line, status, cause):
     assert err.startswith("lod-fenicsx: error: ") and err.count("\n") == 1 and cause in err
 
 
-def test_every_named_operator_is_offered():
-    assert set(options.OPERATORS) == set(NAMED)
+@pytest.mark.parametrize("name", NAMED)
+def test_operators_are_the_librarys_with_the_threshold_given(run, monkeypatch, name):
+    def stop(*_, interpolation, **__):
+        used.append(interpolation)
+        raise RuntimeError
+
+    used = []
+    monkeypatch.setattr(commands, "LinearProblem", stop)
+    run(f"solve stripes.png --interpolation {name} --high-from 7")
+    geometric = {"geometric": lod.Geometric(1 / 4, 7), "geometric-full": lod.Geometric(1, 7)}
+    assert used == [geometric.get(name, NAMED[name])]
+
+
+def messages(folder):
+    """The texts in the package's code, without docstrings, and with 1 for each value filled in."""
+    package = Path(lod.__file__).parent
+    for path in set((package / folder).rglob("*.py")) - set(package.glob("cli/*.py")):
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        for node in set(nodes) - docstrings:
+            if isinstance(node, ast.JoinedStr):
+                yield "".join(part.value if isinstance(part, ast.Constant) else "1" for part in node.values)
+            elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+                yield node.value
+
+
+def test_every_respelling_meets_a_message_and_names_real_options():
+    texts, known = set(messages(".")), vars(options.parse(["solve", "a.npy"]))
+    for pattern, spelling in console.SPELLINGS.items():
+        matches = [match for text in texts for match in re.finditer(pattern, text)]
+        assert matches, pattern
+        for match in matches:
+            for option in re.findall(r"--([\w-]+)", match.expand(spelling)):
+                assert option.replace("-", "_") in known
+
+
+def test_no_reader_names_a_python_argument_to_the_commands_user():
+    assert not [text for text in messages("io") if re.search(r"`\w+`", console.respell(text))]
+
+
+def test_a_section_of_a_volume_holds_the_values():
+    line = "solve layers.raw --shape 5 3 4 --dtype >f4 --flow z"
+    model = commands.read(options.parse(line.split())).model()
+    section = pictures.cut_function(model, model.coefficient)
+    assert section.axes == "xz"
+    assert (section.values == np.repeat([1, 2, 3, 4], 32)).all()
 
 
 def test_blocks_stay_affordable_and_follow_the_cells_aspect():

@@ -2,15 +2,17 @@
 
 import sys
 from argparse import Namespace
+from dataclasses import replace
 
 import numpy as np
 
 from .. import Geometric, LinearProblem, diagnose, flux, write_paraview
+from ..interpolation.operators import resolve
 from . import defaults, outputs, pictures
 from .console import Console, Report, respell
 from .fields import Grid, NoConductivity
 from .meshes import Geometry
-from .model import Model, count_cells, extremes
+from .model import Model, count_cells, value_range
 
 LONG_WORK = 200_000  # From this many fine cells, progress bars go to logs and pipes too.
 
@@ -30,10 +32,9 @@ def solve(options: Namespace, console: Console) -> Report:
         f"Solving on {report['fine_cells']:,} fine and {report['coarse_cells']:,} coarse cells, "
         f"with {options.interpolation} and k = {layers}"
     )
-    deltas = {"geometric": 1 / 4, "geometric-full": 1}
-    operator = options.interpolation
-    if operator in deltas:
-        operator = Geometric(deltas[operator], options.high_from or model.high_from)
+    operator = resolve(options.interpolation)
+    if isinstance(operator, Geometric):
+        operator = replace(operator, threshold=options.high_from or model.high_from)
     problem = LinearProblem(
         model.a,
         model.L,
@@ -108,7 +109,7 @@ def inspect(options: Namespace, console: Console) -> Report:
 
 def _summarise(model: Model) -> Report:
     values = model.coefficient.x.array
-    low, high = map(float, extremes(model.mesh, values[values > 0]))  # The zeros are off a tensor's diagonal.
+    low, high = value_range(model.mesh, values[values > 0])  # The zeros are off a tensor's diagonal.
     return {
         "conductivity_range": [low, high],
         "contrast": min(high / low, sys.float_info.max),

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 type Report = dict[str, Any]
 
-_SPELLINGS = {
+SPELLINGS = {
     r"`log_base`": "--log",
     r"`(shape|keyword|dtype|decimal|xyz|phases|threshold|floor)`": r"--\1",
     r'interpolation="([\w-]+)"': r"--interpolation \1",
@@ -25,7 +25,7 @@ _SPELLINGS = {
 
 def respell(message: str) -> str:
     """A message of the library as one line, with options in place of Python's arguments."""
-    for python, option in _SPELLINGS.items():
+    for python, option in SPELLINGS.items():
         message = re.sub(python, option, message)
     return _printable(" ".join(message.split()))
 

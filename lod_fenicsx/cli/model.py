@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, locate_entities_boundary
 
 from .. import LinearProblem, boundary_flow
+from ..meshing.cells import bounding_box
 from .console import Report
 
 
@@ -32,7 +33,7 @@ class Model:
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         self.a = ufl.inner(self.coefficient * ufl.grad(self.u), ufl.grad(self.v)) * ufl.dx
         self.L = fem.Constant(self.mesh, 0.0) * self.v * ufl.dx
-        self.lower, self.upper = extremes(self.mesh, self.mesh.geometry.x[:, : self.dim])
+        self.lower, self.upper = bounding_box(self.mesh)
 
     def fix(self, facets: np.ndarray, value: float) -> fem.DirichletBC:
         dofs = fem.locate_dofs_topological(self.V, self.dim - 1, facets)
@@ -66,15 +67,15 @@ class Model:
             return {"effective_conductivity": float(energy * sides[self.flow_axis] ** 2 / sides.prod())}
         return {
             "energy": float(energy),
-            "solution_range": [float(end) for end in extremes(self.mesh, uh.x.array)],
+            "solution_range": value_range(self.mesh, uh.x.array),
             "outflow": {name: flow(*outlet) for name, outlet in self.outlets.items()},
         }
 
 
-def extremes(mesh: Mesh, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the largest in each column, over all ranks."""
-    ends = np.array(mesh.comm.allgather((rows.min(0, initial=np.inf), rows.max(0, initial=-np.inf))))
-    return ends[:, 0].min(0), ends[:, 1].max(0)
+def value_range(mesh: Mesh, values: np.ndarray) -> list[float]:
+    """The least and the largest, over all ranks."""
+    low, high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+    return [mesh.comm.allreduce(low, min), mesh.comm.allreduce(high, max)]
 
 
 def count_cells(mesh: Mesh) -> int:

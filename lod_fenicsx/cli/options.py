@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..interpolation.operators import NAMED
+from ..io.source import MESH_SUFFIXES, suffix
 
-OPERATORS = (
-    *("spectral", "geometric-full", "geometric", "weighted", "quasi-monotone"),
-    *("scott-zhang", "averaged", "clement", "nodal"),
-)
 _FIELD_OPTIONS = "shape keyword diagonal dtype decimal xyz size layer box phases threshold log floor"
 _CONDITIONS = "dirichlet neumann robin"
 
@@ -54,7 +52,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         _add_method(command.add_argument_group("problem and method").add_argument)
         _add_output(command.add_argument_group("output").add_argument, name)
     options = parser.parse_args(argv)
-    options.is_mesh = Path(options.file.lower().removesuffix(".gz")).suffix in (".msh", ".xdmf", ".xmf")
+    options.is_mesh = suffix(Path(options.file)) in MESH_SUFFIXES
     _check_combination(options)
     return options
 
@@ -105,7 +103,13 @@ def _add_method(add: Callable[..., object]) -> None:
         metavar="N",
         help="values in a coarse cell, along all axes or each",
     )
-    add("--interpolation", choices=OPERATORS, default=OPERATORS[0], metavar="NAME", help=", ".join(OPERATORS))
+    add(
+        "--interpolation",
+        choices=NAMED,
+        default="spectral",
+        metavar="NAME",
+        help=f"{', '.join(NAMED)} (default: %(default)s)",
+    )
     add("-k", "--layers", type=_whole(0), metavar="K", help="the layers of coarse cells in a patch")
     add("--high-from", type=_positive, metavar="A", help="the high/low threshold of the geometric operators")
     add(
@@ -200,7 +204,7 @@ def _phase(text: str) -> tuple[float, float]:
     label, equals, value = text.partition("=")
     if not equals:
         raise ArgumentTypeError(f"{text!r} is not like 255=0.01")
-    return int(label, 16) if label.lower().startswith("0x") else _number(label), _number(value)
+    return int(label, 16) if re.fullmatch(r"0x[\da-f]+", label.lower()) else _number(label), _number(value)
 
 
 def _transfer(text: str) -> tuple[float, float]:

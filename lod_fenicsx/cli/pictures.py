@@ -1,13 +1,16 @@
 """PNG files and sketches for the terminal. A volume shows its middle section."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem, geometry
+from dolfinx import fem
 from matplotlib.axes import Axes
 from mpi4py import MPI
 
 from .. import Diagnosis, plotting
+from ..meshing.cells import in_3d, locate
+from ..plotting.figures import aspect
+from ..plotting.raster import as_scalars
 from .model import Model, count_cells
 
 SHADES = ".:-=+*#%@"
@@ -31,23 +34,17 @@ def cut_grid(values: np.ndarray, spacing: list[np.ndarray]) -> Section:
 
 
 def cut_function(model: Model, function: fem.Function) -> Section:
-    """The section along the flow. A vector gives its length, and a tensor the mean of its diagonal."""
+    """The middle section along the flow."""
     mesh, dim, sides = model.mesh, model.dim, model.upper - model.lower
     axes = [0, 2] if model.flow_axis == 2 else [0, 1][:dim]
     pixels = _pixels(model, 400)
     shares = np.meshgrid(*[_middles(pixels) if axis in axes else [0.5] for axis in range(dim)], indexing="ij")
-    points = np.zeros((shares[0].size, 3))
-    points[:, :dim] = model.lower + np.reshape(shares, (dim, -1)).T * sides
-    near = geometry.compute_collisions_points(geometry.bb_tree(mesh, dim, padding=0.0), points)
-    hits = geometry.compute_colliding_cells(mesh, near, points)
-    found = np.diff(hits.offsets) > 0
+    points = model.lower + np.reshape(shares, (dim, -1)).T * sides
+    cells, _, priority = locate(mesh, points)
     samples = np.full(len(points), -np.inf)
-    if found.any():
-        values = function.eval(points[found], hits.array[hits.offsets[:-1][found]]).reshape(found.sum(), -1)
-        rank = len(function.ufl_shape)
-        samples[found] = (
-            np.linalg.norm(values, axis=1) if rank == 1 else values.sum(axis=1) / (dim if rank else 1)
-        )
+    if (found := np.isfinite(priority)).any():
+        values = function.eval(in_3d(points[found]), cells[found])
+        samples[found] = as_scalars(values.reshape(-1, *function.ufl_shape))
     mesh.comm.Allreduce(MPI.IN_PLACE, samples, MPI.MAX)
     samples[np.isinf(samples)] = np.nan
     return Section(samples.reshape(pixels, -1), sides[axes], "".join("xyz"[axis] for axis in axes))
@@ -56,10 +53,10 @@ def cut_function(model: Model, function: fem.Function) -> Section:
 def sketch(section: Section, width: int = 56, height: int = 20) -> list[str]:
     """Lines of characters that get denser with the value."""
     values = section.values
-    aspect = section.sides[1] / section.sides[0] / 2 if len(section.sides) > 1 else 0  # Letters are tall.
-    if aspect:
-        width, height = int(np.clip(height / aspect, 12, width)), int(np.clip(width * aspect, 6, height))
-    index = [(_middles(m) * n).astype(int) for m, n in zip((width, height if aspect else 1), values.shape)]
+    slope = section.sides[1] / section.sides[0] / 2 if len(section.sides) > 1 else 0  # Letters are tall.
+    if slope:
+        width, height = int(np.clip(height / slope, 12, width)), int(np.clip(width * slope, 6, height))
+    index = [(_middles(m) * n).astype(int) for m, n in zip((width, height if slope else 1), values.shape)]
     samples = values[np.ix_(*index)].T[::-1]
     known = np.isfinite(samples)
     letters = np.full(samples.shape, " ")
@@ -105,10 +102,8 @@ def _show(ax: Axes, section: Section, title: str, log: bool, origin: np.ndarray)
         ax.plot(x + _middles(len(values)) * sides[0], values[:, 0])
         ax.set(title=title, xlabel="x", yscale=scale)
         return
-    aspect: Literal["equal", "auto"] = "equal" if sides.max() <= 8 * sides.min() else "auto"
-    image = ax.imshow(
-        values.T, norm=scale, origin="lower", extent=(x, x + sides[0], y, y + sides[1]), aspect=aspect
-    )
+    extent = (x, x + sides[0], y, y + sides[1])
+    image = ax.imshow(values.T, norm=scale, origin="lower", extent=extent, aspect=aspect(sides))
     ax.figure.colorbar(image, ax=ax)
     ax.set(title=title, xlabel=names[0], ylabel=names[1])
 

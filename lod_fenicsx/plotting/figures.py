@@ -2,7 +2,9 @@
 
 import os
 from pathlib import Path
+from typing import Literal
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from mpi4py import MPI
@@ -10,11 +12,18 @@ from mpi4py import MPI
 from ..output import replacing
 from ..parallel import on_root
 
+_SLENDER = 8  # The largest ratio of sides that is drawn to scale
+
 
 def panels(rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
     """A figure, and its axes row by row."""
     figure = Figure(figsize=(5.2 * columns, 4.3 * rows), layout="compressed")
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def aspect(sides: np.ndarray) -> Literal["equal", "auto"]:
+    """A slender domain is stretched to fill its axes."""
+    return "equal" if sides.max() <= _SLENDER * sides.min() else "auto"
 
 
 def save_figure(

@@ -9,11 +9,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap, LogNorm, Normalize
 
 from ..meshing.cells import bounding_box, cell_corners, require_straight
-from .figures import panels
+from .figures import aspect, panels
 from .raster import rasterise
 
 _DECADES = 12  # A log scale ends this far below its top, or round-off would take most of its colours.
-_SLENDER = 8  # A domain with a larger ratio of sides is stretched to fill its axes.
 
 
 def plot(
@@ -46,14 +45,13 @@ def plot(
     norm = LogNorm(*(limits or _log_limits(image))) if log else Normalize(*(limits or (None, None)))
 
     ax = panels()[1][0] if ax is None else ax
-    sides = upper - lower
     drawn = ax.imshow(
         image,
         cmap=cmap,
         norm=norm,
         origin="lower",
         extent=(lower[0], upper[0], lower[1], upper[1]),
-        aspect="equal" if sides.max() <= _SLENDER * sides.min() else "auto",
+        aspect=aspect(upper - lower),
         interpolation_stage="rgba",
     )
     if colorbar:

@@ -10,17 +10,18 @@ from ..output import mesh_values
 _BATCH = 2**16  # Pairs of a cell and a pixel that are tested at once.
 
 
-def rasterise(function: fem.Function, lower: np.ndarray, upper: np.ndarray, pixels: int) -> np.ndarray:
-    """A square image of a box, indexed [y, x], on every rank. It is NaN outside the mesh.
+def as_scalars(values: np.ndarray) -> np.ndarray:
+    """One number for each row: a vector gives its length, and a tensor the mean of its diagonal."""
+    if values.ndim == 3:
+        return np.trace(values, axis1=1, axis2=2) / values.shape[1]
+    return np.linalg.norm(values, axis=1) if values.ndim == 2 else values
 
-    A vector gives its length, and a tensor the mean of its diagonal.
-    """
+
+def rasterise(function: fem.Function, lower: np.ndarray, upper: np.ndarray, pixels: int) -> np.ndarray:
+    """A square image of a box, indexed [y, x], on every rank. It is NaN outside the mesh."""
     mesh = function.function_space.mesh
     cellwise, values = mesh_values(function)
-    if values.ndim == 3:
-        values = np.trace(values, axis1=1, axis2=2) / values.shape[1]
-    elif values.ndim == 2:
-        values = np.linalg.norm(values, axis=1)
+    values = as_scalars(values)
     nodes = owned_cell_nodes(mesh)
     corners = (cell_corners(mesh) - lower) * (pixels / (upper - lower)) - 0.5  # Pixel centres are integers.
     first = np.ceil(corners.min(axis=0) - TOLERANCE).clip(0, pixels).astype(int)
