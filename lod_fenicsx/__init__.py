@@ -12,7 +12,7 @@ if find_spec("dolfinx") is None:
     )
 
 from . import analysis, gallery, plotting
-from .accuracy.diagnosis import CoverageWarning, Diagnosis
+from .accuracy.diagnosis import CoverageWarning, Diagnosis, diagnose
 from .comparison import compare
 from .flows import Flow
 from .interpolation import Geometric, NodePatch, NodeVariables, Projection, Spectral
@@ -23,7 +23,7 @@ from .parallel import abort_on_error
 from .problem import LinearProblem
 from .queries import Query
 from .results import boundary_flow, energy_error, flux, l2_error, point_source, point_values
-from .space import MultiscaleSpace, diagnose
+from .space import MultiscaleSpace
 
 __version__ = version("lod-fenicsx")
 

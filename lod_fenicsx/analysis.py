@@ -6,7 +6,6 @@ A coarse cell is named by a point inside it, and a free node by its number in `s
 from numbers import Integral
 
 import numpy as np
-import scipy.sparse as sp
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
@@ -16,7 +15,7 @@ from .interpolation import Geometric, NodeVariables, Projection
 from .interpolation.stability import at_free_nodes, kappa, summed_weights
 from .mesh.parents import find_parents
 from .multiscale.basis import correct
-from .petsc import share, summed_matrix
+from .multiscale.projection import fine_columns
 from .space import MultiscaleSpace
 
 __all__ = [
@@ -43,16 +42,8 @@ def interpolation_matrix(space: MultiscaleSpace) -> PETSc.Mat:
     """I_H: a row for each node variable, or each spectral constraint, and a column for each fine dof."""
     mesh, constraints = space._system.mesh, space._method.constraints[0]
     numbers = mesh.ownership.everywhere(n for part in constraints.values() for n in part.numbers)
-    parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-    for cell, part in constraints.items():
-        i, j = np.nonzero(part.rows)
-        parts.append(
-            (part.rows[i, j], numbers.searchsorted(part.numbers)[i], mesh.dofs[mesh.dofs_of(cell)][j])
-        )
-    values, rows, columns = (np.concatenate(part) for part in zip(*parts))
-    index_map, own = mesh.V.dofmap.index_map, share(mesh.comm, len(numbers))
-    entries = sp.coo_array((values, (rows, columns)), shape=(len(numbers), index_map.size_global))
-    return summed_matrix(mesh.comm, (own.stop - own.start, index_map.size_local), entries, diagonal=False)
+    parts = ((cell, numbers.searchsorted(part.numbers), part.rows) for cell, part in constraints.items())
+    return fine_columns(mesh, len(numbers), parts).transpose()
 
 
 def patch_cells(space: MultiscaleSpace, point: ArrayLike, layers: int | None = None) -> np.ndarray:

@@ -7,11 +7,10 @@ import ufl
 from dolfinx import fem
 
 from .correctors.condensation import Condensation
-from .correctors.sweep import Patches
+from .correctors.sweep import Patches, check_layers
 from .fine.system import FineSystem
 from .interpolation import Interpolation, resolve
 from .multiscale.method import Method
-from .space import check_layers
 
 
 def compare(

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .fine.forms import is_zero
+from .fine.forms import check_space, fixed_dofs, is_zero
 from .meshing.cells import locate, require_straight
 from .parallel import collective
 
@@ -98,11 +98,7 @@ class FlowFunctional:
             raise ValueError("Pass the bilinear form a first and the linear form L second, as UFL forms.")
         v, u = a.arguments()
         V = v.ufl_function_space()
-        require_hats(V)
-        if not all(V._cpp_object.contains(bc.function_space) for bc in bcs):
-            raise ValueError(
-                "A Dirichlet condition lies on another space than a. Pass the problem's own bcs."
-            )
+        check_space(V)
 
         self._dirichlet, on_dirichlet = _dirichlet_boundary(V, bcs)
         self.share, self._one = fem.Function(V), fem.Function(V)
@@ -111,7 +107,8 @@ class FlowFunctional:
             if tag is not None or not any(through is bc for bc in bcs):
                 raise ValueError("For the flow through a Dirichlet condition, pass one of bcs, and no tag.")
             facets = self._dirichlet[:0]
-            self.share.x.array[:] = _fixed(V, through) / np.maximum(sum(_fixed(V, bc) for bc in bcs), 1)
+            count = sum(fixed_dofs(V, [bc]) for bc in bcs)
+            self.share.x.array[:] = fixed_dofs(V, [through]) / np.maximum(count, 1)
         else:
             facets = _tagged_facets(V.mesh, through, tag)
             part, whole = _areas(V, np.intersect1d(facets, self._dirichlet)), _areas(V, self._dirichlet)
@@ -141,13 +138,6 @@ class FlowFunctional:
         ]
 
 
-def require_hats(V: fem.FunctionSpace) -> None:
-    """Refuse all but scalar, continuous, degree-1 Lagrange spaces."""
-    element = V.ufl_element()
-    if V.value_shape or element.family_name != "P" or element.degree != 1 or element.discontinuous:
-        raise ValueError('This needs a scalar degree-1 space: use functionspace(mesh, ("Lagrange", 1)).')
-
-
 def _assemble(form: ufl.Form, V: fem.FunctionSpace) -> np.ndarray:
     """This rank's contributions to a linear form, which may be empty."""
     vector = la.vector(V.dofmap.index_map)
@@ -160,14 +150,6 @@ def _accumulate(vector: la.Vector) -> la.Vector:
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     return vector
-
-
-def _fixed(V: fem.FunctionSpace, *bcs: fem.DirichletBC) -> np.ndarray:
-    """Which local dofs the conditions fix."""
-    marks = la.vector(V.dofmap.index_map)
-    for bc in bcs:
-        marks.array[bc.dof_indices()[0]] = 1
-    return _accumulate(marks).array > 0
 
 
 def _boundary(mesh: Mesh) -> np.ndarray:
@@ -209,7 +191,7 @@ def _dirichlet_boundary(
     cells, sides = _cells_and_sides(V.mesh, boundary).reshape(-1, 2).T
     side_dofs = np.array(V.ufl_element().entity_closure_dofs[V.mesh.topology.dim - 1])
     dofs = V.dofmap.list[cells[:, None], side_dofs[sides]]
-    dirichlet = _fixed(V, *bcs)[dofs].all(axis=1)
+    dirichlet = fixed_dofs(V, bcs)[dofs].all(axis=1)
     touched = la.vector(V.dofmap.index_map)
     touched.array[dofs[dirichlet]] = 1
     return boundary[dirichlet], _accumulate(touched).array > 0

@@ -130,7 +130,7 @@ def _piece(mesh: Mesh, fields: dict[str, tuple[bool, np.ndarray]]) -> str:
     nodes = owned_cell_nodes(mesh)
     # DOLFINx allows either orientation, but ParaView would integrate with negative volumes.
     slopes = hats(mesh, np.full((1, mesh.topology.dim), 0.5), 1)[1:, 0]
-    positive = np.linalg.det(slopes @ cell_corners(mesh).swapaxes(0, 1)) > 0
+    positive = np.linalg.det(slopes @ cell_corners(mesh)[..., : len(slopes)].swapaxes(0, 1)) > 0
     cells = np.where(positive[:, None], nodes[:, order], nodes[:, mirrored])
     sections = {
         "Points": {"points": mesh.geometry.x},

@@ -60,32 +60,43 @@ def abort_on_error() -> None:
         sys.excepthook = abort
 
 
+def share(comm: MPI.Comm, size: int) -> slice:
+    """This rank's even part of range(size), as PETSc divides a vector."""
+    each, rest = divmod(size, comm.size)
+    return slice(*(rank * each + min(rank, rest) for rank in (comm.rank, comm.rank + 1)))
+
+
+def start_and_total(comm: MPI.Comm, count: int) -> tuple[int, int]:
+    """The sum of the counts of the lower ranks, and of all ranks."""
+    counts = comm.allgather(count)
+    return sum(counts[: comm.rank]), sum(counts)
+
+
 class Route:
-    """A reusable plan that sends row `rows[i]` of an array to rank `ranks[i]`.
+    """A reusable plan that sends row i of an array to rank `ranks[i]`.
 
     Rows arrive grouped by sender, in the order in which each sender listed them.
     """
 
-    def __init__(self, comm: MPI.Comm, ranks: np.ndarray, rows: np.ndarray | None = None) -> None:
+    def __init__(self, comm: MPI.Comm, ranks: np.ndarray) -> None:
         self._comm = comm
-        order = np.argsort(ranks, kind="stable").astype(np.int32)
-        self._rows = order if rows is None else rows[order].astype(np.int32)
-        self._is_in_order = rows is None and bool(np.all(ranks[:-1] <= ranks[1:]))
+        is_in_order = np.all(ranks[:-1] <= ranks[1:])
+        self._order = None if is_in_order else np.argsort(ranks, kind="stable").astype(np.int32)
         self._sent = np.bincount(ranks, minlength=comm.size)
         self._received = np.array(comm.alltoall(self._sent.tolist()))
 
     def send(self, values: np.ndarray) -> np.ndarray:
         """The rows that the other ranks, and this one, send here."""
-        ordered = np.ascontiguousarray(values) if self._is_in_order else values.take(self._rows, axis=0)
+        ordered = np.ascontiguousarray(values) if self._order is None else values.take(self._order, axis=0)
         return self._swap(ordered, self._sent, self._received)
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
-        """Return one answer for each received row to its sender. Each row must have been sent once."""
+        """Return one answer for each received row to its sender."""
         returned = self._swap(np.ascontiguousarray(answers), self._received, self._sent)
-        if self._is_in_order:
+        if self._order is None:
             return returned
         result = np.empty_like(returned)
-        result[self._rows] = returned
+        result[self._order] = returned
         return result
 
     def _swap(self, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:

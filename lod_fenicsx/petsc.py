@@ -72,13 +72,6 @@ def serial_matrix(matrix: sp.sparray) -> PETSc.Mat:
     return summed_matrix(MPI.COMM_SELF, matrix.shape, matrix.tocoo())
 
 
-def share(comm: MPI.Comm, size: int) -> slice:
-    """This rank's part of a vector, as PETSc divides it."""
-    return slice(
-        *(rank * (size // comm.size) + min(rank, size % comm.size) for rank in (comm.rank, comm.rank + 1))
-    )
-
-
 class Owner:
     """Closes a parallel object some time after its own end.
 

@@ -8,9 +8,10 @@ import ufl
 from dolfinx import fem
 
 from .accuracy.diagnosis import Diagnosis
+from .accuracy.iteration import check_tolerance
 from .fine import forms
 from .interpolation import Interpolation
-from .space import MultiscaleSpace, check_tolerance
+from .space import MultiscaleSpace
 
 
 class LinearProblem:

@@ -9,7 +9,8 @@ from dolfinx.mesh import MeshTags
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from .functionals import FlowFunctional, point_functionals, require_hats
+from .fine.forms import check_function, check_space
+from .functionals import FlowFunctional, point_functionals
 from .meshing.building import at_centroids
 
 
@@ -47,9 +48,7 @@ def boundary_flow(
     which falls with the energy error. `LinearProblem.boundary_flow` corrects that.
     """
     flow = FlowFunctional(a, through, tag, bcs)
-    V = flow.linear.V
-    if uh.ufl_element() != V.ufl_element() or uh.function_space.ufl_domain() != V.ufl_domain():
-        raise ValueError("uh lies on another space than a. Pass the solution of these forms.")
+    check_function(uh, "uh", flow.linear.V)
     return float(flow.linear(uh)[0] + flow.offset(L))
 
 
@@ -60,7 +59,7 @@ def point_values(uh: fem.Function, points: ArrayLike) -> np.ndarray:
 
 def point_source(V: fem.FunctionSpace, points: ArrayLike, strengths: ArrayLike = 1.0) -> ufl.Form:
     """The load v ↦ Σ strength · v(point), as a form to use as L or to add to it. Points may lie anywhere."""
-    require_hats(V)
+    check_space(V)
     functionals = point_functionals(V, points)
     count = functionals.rows.shape[0]
     weights = np.asarray(strengths, float)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from numbers import Integral, Real
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -17,12 +17,12 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from . import storage
-from .accuracy.diagnosis import CoverageWarning, Diagnosis, diagnose_system, find_problems
+from .accuracy.diagnosis import Diagnosis, Watch, diagnose_system
 from .accuracy.estimate import ErrorEstimator
-from .accuracy.iteration import Convergence, iterate
+from .accuracy.iteration import Convergence, check_tolerance, iterate
 from .accuracy.preconditioner import TwoLevel
 from .correctors.condensation import Condensation
-from .correctors.sweep import PATCH_SOLVERS, Patches
+from .correctors.sweep import PATCH_SOLVERS, Patches, check_layers
 from .fine.forms import check_function
 from .fine.system import FineSystem
 from .flows import BalancedFlow, Flow
@@ -31,8 +31,8 @@ from .multiscale import projection
 from .multiscale.basis import Basis
 from .multiscale.eigen import eigenpairs
 from .multiscale.method import Method
-from .parallel import collective, on_root, warn
-from .petsc import Options, destroying, share
+from .parallel import collective, on_root, share
+from .petsc import Options, destroying
 from .queries import Output, Query, make_query
 
 
@@ -109,7 +109,7 @@ class MultiscaleSpace:
             Condensation(self._system, source_degree), layers, patch_solver, patch_petsc_options, prefix
         )
         self._method = Method(patches, [operator], bool(petrov_galerkin), petsc_options, prefix)
-        self._has_warned, self._diagnosed_bounds = False, (0.0, 0.0)
+        self._watch = Watch(self._system)
         self.convergence: Convergence | None = None
         if _build:
             self.update()
@@ -308,56 +308,10 @@ class MultiscaleSpace:
         check_tolerance(tolerance)
         system, method = self._system, self._method
         load, lifting = system.load(L), system.lifting(self._bcs if bcs is None else bcs)
-        self._warn_once()
+        if method.patches.layers is not None and isinstance(method.operators[0], NodeVariables):
+            self._watch.check(self._geometric)
         (u,) = method.solve(load, lifting, rhs_correction)
         self.convergence = None
         if tolerance is not None:
             u, self.convergence = iterate(system, method.coarse_problem(), load, u, tolerance)
         return u
-
-    def _warn_once(self) -> None:
-        """A coefficient is diagnosed again only when its range changes, to keep local updates cheap."""
-        method = self._method
-        is_at_risk = method.patches.layers is not None and isinstance(method.operators[0], NodeVariables)
-        if not is_at_risk or self._has_warned or self._diagnosed_bounds == self._system.bounds:
-            return
-        self._diagnosed_bounds = self._system.bounds
-        with self._system.monitor.phase("diagnosis"):
-            findings, _ = find_problems(self._system, self._geometric)
-        if findings.is_bad:
-            self._has_warned = True
-            advice = " ".join(findings.problems)
-            warn(
-                f"The error may be large. {advice} Check it with estimate_error, or set a tolerance.",
-                CoverageWarning,
-            )
-
-
-def check_layers(layers: int | None) -> int | None:
-    if layers is None:
-        return None
-    if isinstance(layers, bool) or not isinstance(layers, Integral) or layers < 0:
-        raise ValueError(f"layers must be a whole number from 0 up, or None for no limit, not {layers!r}.")
-    return int(layers)
-
-
-def check_tolerance(tolerance: float | None) -> None:
-    if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < np.inf):
-        raise ValueError(
-            f"tolerance must be a positive relative energy error, such as 1e-3, or None, not {tolerance!r}."
-        )
-
-
-def diagnose(
-    a: ufl.Form,
-    *,
-    coarse_mesh: dolfinx.mesh.Mesh,
-    bcs: Sequence[fem.DirichletBC] | None = None,
-    coefficient: ufl.core.expr.Expr | None = None,
-    threshold: float | None = None,
-) -> Diagnosis:
-    """Check the paper's assumptions on a coefficient and a coarse mesh, without building a space."""
-    operator = Geometric(threshold=threshold)
-    system = FineSystem(a, coarse_mesh, [] if bcs is None else bcs, coefficient)
-    system.update()
-    return diagnose_system(system, operator)

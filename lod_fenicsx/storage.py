@@ -16,7 +16,7 @@ from .correctors.sweep import Rows
 from .fine.system import FineSystem
 from .interpolation import Geometric, Interpolation, NodePatch, NodeVariables, Spectral, resolve
 from .interpolation.operators import NAMED
-from .mesh.coarse import OBLIQUE
+from .meshing.cells import OBLIQUE
 from .multiscale.memory import check_memory
 from .multiscale.method import Method
 from .output import replacing

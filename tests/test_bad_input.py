@@ -193,7 +193,7 @@ def test_a_pure_neumann_load_with_a_nonzero_total():
         ({"layers": -1}, ValueError, "layers must be"),
         ({"layers": 1.5}, ValueError, "layers must be"),
         ({"patch_solver": "fast"}, ValueError, "Unknown patch_solver.*plain"),
-        ({"coarse_mesh": 4}, TypeError, "coarse_mesh must be"),
+        ({"coarse_mesh": 4}, TypeError, "coarse mesh must be"),
         ({"bcs": [0.0]}, TypeError, "list of dolfinx.fem.DirichletBC"),
         ({"coefficient": ufl.as_vector([1, 2])}, ValueError, "scalar or a square tensor"),
         ({"coefficient": 0}, ValueError, "coefficient"),

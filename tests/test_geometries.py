@@ -1,5 +1,6 @@
 """Unusual meshes and units that must simply work."""
 
+import meshio
 import numpy as np
 import pytest
 from dolfinx import mesh as dmesh
@@ -11,6 +12,7 @@ from problems import (
     distance,
     grid,
     ignore_coverage,
+    interpolated,
     left,
     make_mesh,
     nested_pair,
@@ -149,3 +151,21 @@ def test_a_domain_in_two_parts():
     assert distance(case.solve(), case.fine_solution()) < 1e-10
     with pytest.raises(ValueError, match="separate parts"):
         Diffusion((islands(2), islands(6)), dirichlet=left).solve()
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_a_surface_is_refined_probed_and_written_like_a_flat_mesh(cell, folder):
+    plane = np.array([[1, 0, 0], [0, 0.6, 0.8]])
+    coarse, _ = nested_pair(cell, 3, 1, warp=1, move=lambda x: x @ plane)
+    case = Diffusion(
+        (coarse, lod.refine(coarse, 2).mesh), g=lambda x: 1 + x[0] - 2 * x[2], A=lambda x: 1 + 0 * x[0]
+    )
+    case.f.x.array[:] = 0
+    uh, points = case.solve(layers=None), np.random.default_rng(0).random((9, 2)) @ plane
+    assert lod.point_values(uh, points) == pytest.approx(1 + points[:, 0] - 2 * points[:, 2], abs=1e-10)
+    with pytest.raises(ValueError, match="outside the mesh"):
+        lod.point_values(uh, points + np.array([0, 0, 1e-4]))
+    assert distance(lod.transfer(case.A, coarse), interpolated(coarse, lambda x: 1 + 0 * x[0])) == 0
+    lod.write_paraview(folder / "u.vtu", u=uh)
+    written = meshio.read(folder / "u.vtu")
+    assert written.point_data["u"] == pytest.approx(written.points @ [1, 0, -2] + 1, abs=1e-10)

@@ -3,18 +3,16 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from mpi4py import MPI
+from problems import COMM, interpolated
 
 from lod_fenicsx.meshing import meshes_from_array
 from lod_fenicsx.output import check_writable, replacing, write_paraview
 from lod_fenicsx.parallel import on_root
 
-COMM = MPI.COMM_WORLD
 
-
-def interpolated(mesh, element, field, name="f"):
-    function = fem.Function(fem.functionspace(mesh, element), name=name)
-    function.interpolate(field)
+def named(mesh, element, field, name="f"):
+    function = interpolated(mesh, field, element)
+    function.name = name
     return function
 
 
@@ -37,9 +35,9 @@ def test_another_reader_finds_the_values_in_their_places(folder, cell):
     d, name = mesh.topology.dim, 'α <b> & "c"/d'
     write_paraview(
         folder / "new folder" / "u.vtu",
-        interpolated(mesh, ("Lagrange", 1), lambda x: x[0] + 10 * x[1], name),
-        vector=interpolated(mesh, ("Lagrange", 1, (d,)), lambda x: x[:d]),
-        tensor=interpolated(mesh, ("DG", 0, (d, d)), lambda x: np.outer(np.arange(d * d), x[0])),
+        named(mesh, ("Lagrange", 1), lambda x: x[0] + 10 * x[1], name),
+        vector=named(mesh, ("Lagrange", 1, (d,)), lambda x: x[:d]),
+        tensor=named(mesh, ("DG", 0, (d, d)), lambda x: np.outer(np.arange(d * d), x[0])),
     )
     tensor = np.pad(np.arange(d * d).reshape(d, d), (0, 3 - d)).ravel()
     count = 0

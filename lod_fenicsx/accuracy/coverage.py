@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..compiled import compiled
 from ..fine.system import FineSystem
-from ..parallel import collective
+from ..parallel import start_and_total
+from .graph import SharedGraph
 
 LOW, COVERED, FAR, UNCOVERED = range(4)
 SMALL = 0.5  # An inclusion that is narrower than this many H does no harm.
@@ -32,25 +32,21 @@ def find_coverage(system: FineSystem, high: np.ndarray) -> Coverage:
     anchors[mesh.corners] = True
     held = np.isin(np.arange(count), piece[anchors])
 
-    # A speck inside one cell is harmless. Only the other pieces are gathered, and judged on rank 0.
+    # A speck inside one cell is harmless. The other pieces are linked where they share a dof.
     on_skeleton = np.isin(np.arange(count), piece[mesh.copies > 1])
-    sent = np.flatnonzero(on_skeleton | _is_large(boxes[:, 0], boxes[:, 1], widths))
+    kept = np.flatnonzero(on_skeleton | _is_large(boxes[:, 0], boxes[:, 1], widths))
     names = np.full(count + 1, -1.0)
-    names[sent] = sum(comm.allgather(len(sent))[: comm.rank]) + np.arange(len(sent))
+    names[kept] = start_and_total(comm, len(kept))[0] + np.arange(len(kept))
     name = names[piece]
     twin = mesh.pull(mesh.join(name))
     shared = (piece >= 0) & (twin != name)
     links = np.unique(np.column_stack([name[shared], twin[shared]]).astype(np.int64), axis=0)
-    parts = comm.gather((links, held[sent], boxes[sent], widths[sent]))
-    with collective(comm):
-        verdicts = None
-        if parts:
-            states, components, stretches = _judge(*(np.concatenate(field) for field in zip(*parts)))
-            shares = np.split(states, np.cumsum([len(part[1]) for part in parts])[:-1])
-            verdicts = [(share, components, stretches) for share in shares]
+    graph = SharedGraph(comm, len(kept), links)
+    verdicts, firsts = _judge(graph, *(graph.fetch(rows[kept]) for rows in (held, boxes, widths)))
     states = np.append(np.full(count, COVERED), LOW)
-    states[sent], components, stretches = comm.scatter(verdicts)
-    return Coverage(states[np.where(high, piece[mesh.cells[:, 0]], -1)], components, stretches)
+    states[kept] = verdicts[graph.own]
+    counts = comm.allreduce(np.bincount(verdicts[graph.own & firsts], minlength=4)).tolist()
+    return Coverage(states[np.where(high, piece[mesh.cells[:, 0]], -1)], counts[UNCOVERED], counts[FAR])
 
 
 def _is_large(low: np.ndarray, top: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -58,29 +54,18 @@ def _is_large(low: np.ndarray, top: np.ndarray, widths: np.ndarray) -> np.ndarra
 
 
 def _judge(
-    links: np.ndarray, held: np.ndarray, boxes: np.ndarray, widths: np.ndarray
-) -> tuple[np.ndarray, int, int]:
-    a, b = links.T
-    lengths = np.linalg.norm(
-        (boxes[a].mean(axis=1) - boxes[b].mean(axis=1)) / np.maximum(widths[a], widths[b]), axis=1
-    )
-    graph = sp.csr_array((lengths + 1e-9, (a.astype(np.int32), b.astype(np.int32))), shape=(len(held),) * 2)
-    distance = np.full(len(held), np.inf)
-    if held.any():
-        distance = sp.csgraph.dijkstra(graph, directed=False, indices=np.flatnonzero(held), min_only=True)
-
-    states, counts = np.full(len(held), COVERED), []
-    for state, chosen in ((UNCOVERED, np.isinf(distance)), (FAR, (distance > REACH) & np.isfinite(distance))):
-        pieces = np.flatnonzero(chosen)
-        number, labels = sp.csgraph.connected_components(graph[pieces][:, pieces], directed=False)
-        low, top, width = np.full((number, 3), np.inf), np.full((number, 3), -np.inf), np.zeros((number, 3))
-        np.minimum.at(low, labels, boxes[pieces, 0])
-        np.maximum.at(top, labels, boxes[pieces, 1])
-        np.maximum.at(width, labels, widths[pieces])
-        large = _is_large(low, top, width)
-        states[pieces[large[labels]]] = state
-        counts.append(int(large.sum()))
-    return states, counts[0], counts[1]
+    graph: SharedGraph, held: np.ndarray, boxes: np.ndarray, widths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The state of each piece, and which pieces are the first of their component or stretch."""
+    (a, b), centres = graph.ends, boxes.mean(axis=1)
+    lengths = np.linalg.norm((centres[a] - centres[b]) / np.maximum(widths[a], widths[b]), axis=1)
+    is_near = graph.is_within(REACH, held, lengths + 1e-9)
+    is_apart = np.ones(len(held))
+    is_apart[a[is_near[b]]] = is_apart[b[is_near[a]]] = 0
+    rows = np.column_stack([graph.names, is_apart, boxes[:, 0], -boxes[:, 1], -widths])
+    first, is_apart, low, top, width = np.hsplit(graph.least_in_components(~is_near, rows), [1, 2, 5, 8])
+    is_bad = ~is_near & _is_large(low, -top, -width)
+    return np.where(is_bad, np.where(is_apart[:, 0], UNCOVERED, FAR), COVERED), first[:, 0] == graph.names
 
 
 @compiled

@@ -1,13 +1,17 @@
 """Why the paper's operators may decay slowly on a coefficient. No patch is solved to find out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import dolfinx
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from ..fine.system import FineSystem
 from ..interpolation import Geometric
 from ..interpolation.stability import at_free_nodes, kappa
+from ..parallel import warn
 from .coverage import find_coverage
 
 HARMLESS_CONTRAST = 100.0
@@ -96,6 +100,42 @@ class Diagnosis(Findings):
                 f"{self.kappa.max():.0f}: their integration domains are small or thin. Allow one more layer."
             )
         return "\n".join(lines)
+
+
+def diagnose(
+    a: ufl.Form,
+    *,
+    coarse_mesh: dolfinx.mesh.Mesh,
+    bcs: Sequence[fem.DirichletBC] | None = None,
+    coefficient: ufl.core.expr.Expr | None = None,
+    threshold: float | None = None,
+) -> Diagnosis:
+    """Check the paper's assumptions on a coefficient and a coarse mesh, without building a space."""
+    operator = Geometric(threshold=threshold)
+    system = FineSystem(a, coarse_mesh, [] if bcs is None else bcs, coefficient)
+    system.update()
+    return diagnose_system(system, operator)
+
+
+class Watch:
+    """Warns once of a bad diagnosis. To keep updates cheap, it looks only when A's range has changed."""
+
+    def __init__(self, system: FineSystem) -> None:
+        self._system, self._has_warned, self._bounds = system, False, (0.0, 0.0)
+
+    def check(self, operator: Geometric) -> None:
+        if self._has_warned or self._bounds == self._system.bounds:
+            return
+        self._bounds = self._system.bounds
+        with self._system.monitor.phase("diagnosis"):
+            findings, _ = find_problems(self._system, operator)
+        if findings.is_bad:
+            self._has_warned = True
+            advice = " ".join(findings.problems)
+            warn(
+                f"The error may be large. {advice} Check it with estimate_error, or set a tolerance.",
+                CoverageWarning,
+            )
 
 
 def find_problems(system: FineSystem, operator: Geometric) -> tuple[Findings, np.ndarray]:

@@ -1,6 +1,7 @@
 """Conjugate gradients from a multiscale solution to a given relative energy error."""
 
 from contextlib import closing
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,13 @@ class Convergence(NamedTuple):
     initial_error: float
     error: float
     iterations: int
+
+
+def check_tolerance(tolerance: float | None) -> None:
+    if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < np.inf):
+        raise ValueError(
+            f"tolerance must be a positive relative energy error, such as 1e-3, or None, not {tolerance!r}."
+        )
 
 
 def iterate(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..fine.system import FineSystem
-from ..mesh.coarse import OBLIQUE
+from ..meshing.cells import OBLIQUE
 from ..parallel import collective
 from .cholesky import PartialCholesky
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import closing
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,14 @@ PATCH_SOLVERS: dict[str, type[CondensedPatches | PlainPatches]] = {
     "condensed": CondensedPatches,
     "plain": PlainPatches,
 }
+
+
+def check_layers(layers: int | None) -> int | None:
+    if layers is None:
+        return None
+    if isinstance(layers, bool) or not isinstance(layers, Integral) or layers < 0:
+        raise ValueError(f"layers must be a whole number from 0 up, or None for no limit, not {layers!r}.")
+    return int(layers)
 
 
 class Rows(NamedTuple):

@@ -1,14 +1,16 @@
 """Which forms the method takes, and the parts into which it splits them."""
 
+from collections.abc import Sequence
 from numbers import Real
 
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from ufl.algorithms import extract_arguments, extract_coefficients
 
-from ..mesh.coarse import check_cells
+from ..meshing.cells import require_straight
+from ..parallel import collective
 
 _INTEGRALS = {"interior_facet": "interior-facet integrals (dS)", "vertex": "point integrals (dP)"}
 
@@ -17,7 +19,13 @@ def space_of(a: ufl.Form) -> fem.FunctionSpace:
     """The fine space of a bilinear form, which must be scalar, continuous and of degree 1."""
     _check_rank(a, "a", 2)
     V = a.arguments()[0].ufl_function_space()
-    check_cells(V.mesh, "fine")
+    check_space(V)
+    check_form(a, "a", V, 2)
+    return V
+
+
+def check_space(V: fem.FunctionSpace) -> None:
+    require_straight(V.mesh, "fine mesh")
     element = V.ufl_element()
     if element.is_mixed or element.reference_value_shape != ():
         raise ValueError('Vector and mixed spaces are not supported. Use the scalar space ("Lagrange", 1).')
@@ -27,8 +35,6 @@ def space_of(a: ufl.Form) -> fem.FunctionSpace:
             f"The {kind}element {element.family_name} of degree {element.degree} is not supported. "
             'Use the space ("Lagrange", 1).'
         )
-    check_form(a, "a", V, 2)
-    return V
 
 
 def check_form(form: ufl.Form, name: str, V: fem.FunctionSpace, rank: int) -> None:
@@ -61,6 +67,20 @@ def check_form(form: ufl.Form, name: str, V: fem.FunctionSpace, rank: int) -> No
 def check_function(u: fem.Function, name: str, V: fem.FunctionSpace) -> None:
     if not isinstance(u, fem.Function) or not _is_like(u.function_space, V):
         raise ValueError(f"{name} must be a Function on the space of the form a.")
+
+
+def fixed_dofs(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
+    """Which local dofs, ghosts included, the conditions fix."""
+    marks = la.vector(V.dofmap.index_map)
+    with collective(V.mesh.comm):
+        if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
+            raise TypeError("bcs must be a list of dolfinx.fem.DirichletBC objects.")
+        for bc in bcs:
+            if not V._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space)):
+                raise ValueError("A Dirichlet condition belongs to another function space than the form a.")
+            marks.array[bc.dof_indices()[0]] = 1
+    marks.scatter_forward()
+    return marks.array > 0
 
 
 def _is_like(space: fem.FunctionSpace, V: fem.FunctionSpace) -> bool:

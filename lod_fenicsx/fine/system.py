@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from ..mesh.nested import NestedMesh
 from ..mesh.ownership import Children
 from ..monitor import Monitor
-from ..parallel import collective, warn
+from ..parallel import warn
 from ..petsc import summed_matrix
 from . import elements, forms
 from .assembly import SparseBlock, assemble, pattern
@@ -66,7 +66,7 @@ class FineSystem:
                 self.compile(forms.centroid_form(a, coefficient)), self.V.mesh
             )
             self.stiffness = pattern(mesh.cells, len(mesh.dofs))
-            self.fixed = self._dirichlet_dofs(bcs)
+            self.fixed = mesh.pull(forms.fixed_dofs(self.V, bcs))
             self.free = np.ones(len(mesh.coarse.x), bool)
             self.free[mesh.ownership.everywhere(mesh.coarse.cells[mesh.owned][self.fixed[mesh.corners]])] = (
                 False
@@ -162,11 +162,11 @@ class FineSystem:
     def lifting(self, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
         """g: the data's coarse interpolant at nodes that are not free, and the data at Dirichlet dofs."""
         mesh = self.mesh
-        if self.comm.allreduce(np.any(self._dirichlet_dofs(bcs) != self.fixed), MPI.LOR):
+        if self.comm.allreduce(np.any(mesh.pull(forms.fixed_dofs(self.V, bcs)) != self.fixed), MPI.LOR):
             raise ValueError(
                 "bcs may give new values, but only on the space's own Dirichlet dofs. Build a new space."
             )
-        values = self._zeros()
+        values = la.vector(self.V.dofmap.index_map).array
         for bc in bcs:
             bc.set(values)
         data = mesh.pull(values)
@@ -218,23 +218,6 @@ class FineSystem:
         tabulated, children = elements.Elements(self.compile(form), self.V.mesh), self.mesh.all_children
         tabulated.read()
         return children.to_parents(tabulated.tensors(children.cells))
-
-    def _zeros(self) -> np.ndarray:
-        return np.zeros(self.V.dofmap.index_map.size_local + self.V.dofmap.index_map.num_ghosts)
-
-    def _dirichlet_dofs(self, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
-        marked = self._zeros()
-        with collective(self.comm):
-            if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
-                raise TypeError("bcs must be a list of dolfinx.fem.DirichletBC objects.")
-            for bc in bcs:
-                space = getattr(bc.function_space, "_cpp_object", bc.function_space)
-                if not self.V._cpp_object.contains(space):
-                    raise ValueError(
-                        "A Dirichlet condition belongs to another function space than the form a."
-                    )
-                marked[bc.dof_indices()[0]] = 1
-        return self.mesh.pull(marked) > 0
 
     def _assemble(self, chosen: np.ndarray) -> None:
         """Renew some coarse cells. Nothing is stored before all checks, so that a refusal changes nothing."""

@@ -4,22 +4,9 @@ import dolfinx
 import numpy as np
 import scipy.sparse as sp
 
+from ..meshing.cells import require_straight
 from .bisection import bisect, common_ancestors
-from .reference import CELLS, ReferenceCell
-
-# No two points of a regular mesh lie level along this direction, so it orders them whatever their numbers.
-OBLIQUE = np.array([1, np.pi / 7, np.e / 13])
-
-
-def check_cells(mesh: dolfinx.mesh.Mesh, role: str) -> None:
-    """Refuse a mesh whose cells the method does not cover."""
-    names = [kind.name for kind in mesh.topology.entity_types[mesh.topology.dim]]
-    if len(names) > 1 or names[0] not in CELLS:
-        raise ValueError(f"The {role} mesh has unsupported cells ({', '.join(names)}). Use one of {CELLS}.")
-    if mesh.geometry.cmaps[0].degree > 1:
-        raise ValueError(f"The {role} mesh has curved cells. Use a mesh whose geometry has degree 1.")
-    if mesh.geometry.x.dtype != np.float64:
-        raise ValueError(f"The {role} mesh is in single precision. Create it with dtype=numpy.float64.")
+from .reference import ReferenceCell
 
 
 class CoarseMesh:
@@ -35,7 +22,7 @@ class CoarseMesh:
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
-        check_cells(mesh, "coarse")
+        require_straight(mesh, "coarse mesh")
         vertices, points = _gather(mesh)
         self.reference = ReferenceCell(mesh.topology.cell_type.name, points)
         self.gdim = mesh.geometry.dim

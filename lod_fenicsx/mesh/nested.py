@@ -8,11 +8,12 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from ..meshing.building import cellwise_function
+from ..meshing.mapping import TOLERANCE
 from ..parallel import Route, collective
 from .coarse import CoarseMesh
 from .numbering import number_apart
 from .ownership import Children, Ownership
-from .parents import TOLERANCE, find_parents, hats_at
+from .parents import find_parents, hats_at
 
 
 class Submesh(NamedTuple):
@@ -44,8 +45,6 @@ class NestedMesh:
 
     def __init__(self, V: fem.FunctionSpace, coarse_mesh: dolfinx.mesh.Mesh, layers: int | None) -> None:
         self.V, self.comm = V, V.mesh.comm
-        if not isinstance(coarse_mesh, dolfinx.mesh.Mesh):
-            raise TypeError(f"coarse_mesh must be a dolfinx Mesh, not {type(coarse_mesh).__name__}.")
         self.coarse = coarse = CoarseMesh(coarse_mesh)
         if (kind := V.mesh.topology.cell_type.name) != coarse.reference.name:
             _not_nested(f"the fine cells are {kind}s and the coarse ones {coarse.reference.name}s")
@@ -64,7 +63,7 @@ class NestedMesh:
         self.owned = self.ownership.cells
         self.cell_starts = np.concatenate([[0], np.cumsum(children[self.owned])])
 
-        self.parents = parents.astype(np.int32)
+        self.parents = parents
         self.all_children = Children(self.ownership, self.parents, children > 0)
         self._break_dofs()
 

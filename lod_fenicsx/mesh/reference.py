@@ -5,8 +5,6 @@ import numpy as np
 
 from ..compiled import compiled
 
-CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
-
 
 class ReferenceCell:
     """A degree-1 cell. A cell's mass matrix is `Σ_q measure[q] * mass[q]`, with one term if it is affine."""

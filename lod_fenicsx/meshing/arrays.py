@@ -9,8 +9,8 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from ..parallel import collective
-from .building import build_mesh, cellwise_function, own_share
+from ..parallel import collective, share
+from .building import build_mesh, cellwise_function
 from .cells import bounding_box, cell_corners, require_straight
 
 type Spacing = float | Sequence[ArrayLike]
@@ -150,9 +150,11 @@ def _grid_mesh(comm: MPI.Comm, lines: list[np.ndarray]) -> Mesh:
     axes = np.argsort([-len(line) for line in lines], kind="stable")
     nodes = np.array([len(lines[axis]) for axis in axes])
     place = np.argsort(axes)
-    node = np.unravel_index(own_share(comm, int(nodes.prod())), nodes)
+    node = np.unravel_index(np.r_[share(comm, int(nodes.prod()))], nodes)
     x = np.stack([line[node[p]] for line, p in zip(lines, place)], axis=1)
-    first = np.ravel_multi_index(np.unravel_index(own_share(comm, int((nodes - 1).prod())), nodes - 1), nodes)
+    first = np.ravel_multi_index(
+        np.unravel_index(np.r_[share(comm, int((nodes - 1).prod()))], nodes - 1), nodes
+    )
     offsets = np.zeros(1, np.int64)
     for p in place:
         offsets = np.concatenate([offsets, offsets + nodes[p + 1 :].prod()])

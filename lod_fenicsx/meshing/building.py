@@ -8,17 +8,6 @@ from dolfinx.mesh import Mesh, create_mesh
 from mpi4py import MPI
 
 
-def own_share(comm: MPI.Comm, count: int) -> np.ndarray:
-    """This rank's even share of range(count)."""
-    return np.arange(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
-
-
-def start_and_total(comm: MPI.Comm, count: int) -> tuple[int, int]:
-    """The sum of the counts of the lower ranks, and of all ranks."""
-    counts = comm.allgather(count)
-    return sum(counts[: comm.rank]), sum(counts)
-
-
 def build_mesh(comm: MPI.Comm, cell_name: str, cells: np.ndarray, x: np.ndarray) -> Mesh:
     """A mesh whose cells stay on their ranks. Vertices are numbered by the rows of x, rank after rank."""
 

@@ -1,29 +1,28 @@
-"""The geometry of straight cells: their corners, and the points that they hold.
-
-Containment is decided in reference coordinates, so that the size of the domain does not matter.
-"""
+"""The geometry of a DOLFINx mesh's straight cells: their corners, and the points that they hold."""
 
 import basix
 import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
-TOLERANCE = 1e-8  # How far outside a cell a point may lie, relative to the cell's size.
-_NEWTON_STEPS = 30
-_TIE_BREAKER = np.array([1, np.sqrt(2) / 10, np.pi / 200])  # A direction that no grid is aligned with.
+from .mapping import TOLERANCE, pull_back_all
+
+CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
+# No two points of a regular mesh lie level along this direction, so it orders them whatever their numbers.
+OBLIQUE = np.array([1, np.pi / 7, np.e / 13])
 
 
-def require_straight(mesh: Mesh) -> None:
-    """Refuse all but first-order intervals, triangles, tetrahedra, quadrilaterals and hexahedra."""
-    if mesh.topology.cell_name() in ("prism", "pyramid"):
-        raise ValueError("Prisms and pyramids are not supported. Mesh with tetrahedra or hexahedra.")
-    if mesh.geometry.cmaps[0].degree != 1:
-        raise ValueError("Curved cells are not supported. Make the mesh with first-order geometry.")
-    if mesh.geometry.dim != mesh.topology.dim:
-        raise ValueError(
-            f"The mesh has {mesh.topology.dim}D cells but {mesh.geometry.dim}D coordinates. "
-            f"Make it with {mesh.topology.dim} coordinates for each point."
-        )
+def require_straight(mesh: Mesh, name: str = "mesh") -> None:
+    """Refuse a mesh whose cells the package does not cover."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"The {name} must be a dolfinx Mesh, not {type(mesh).__name__}.")
+    kinds = [kind.name for kind in mesh.topology.entity_types[mesh.topology.dim]]
+    if len(kinds) > 1 or kinds[0] not in CELLS:
+        raise ValueError(f"The {name} has unsupported cells ({', '.join(kinds)}). Use one of {CELLS}.")
+    if mesh.geometry.cmaps[0].degree > 1:
+        raise ValueError(f"The {name} has curved cells. Use a mesh whose geometry has degree 1.")
+    if mesh.geometry.x.dtype != np.float64:
+        raise ValueError(f"The {name} is in single precision. Create it with dtype=numpy.float64.")
 
 
 def owned_cell_nodes(mesh: Mesh) -> np.ndarray:
@@ -58,21 +57,10 @@ def hats(mesh: Mesh, reference: np.ndarray, derivatives: int = 0) -> np.ndarray:
 
 def pull_back(mesh: Mesh, corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The reference coordinates of point i in the cell `corners[:, i]`, and whether it lies inside."""
-    edges, target = corners - corners[0], points - corners[0]
-    if len(corners) == mesh.topology.dim + 1:
-        reference = np.linalg.solve(edges[1:].transpose(1, 2, 0), target[..., None])[..., 0]
-        return reference, (reference >= -TOLERANCE).all(axis=1) & (reference.sum(axis=1) <= 1 + TOLERANCE)
-    reference = np.full(points.shape, 0.5)
-    moving = np.arange(len(points))
-    for _ in range(_NEWTON_STEPS):
-        if not len(moving):
-            break
-        start = reference[moving].clip(0, 1)  # Outside its cell the Jacobian may be singular.
-        mapped = hats(mesh, start, 1).transpose(1, 0, 2) @ edges[:, moving].transpose(1, 0, 2)
-        miss = target[moving] - mapped[:, 0]
-        reference[moving] = start + np.linalg.solve(mapped[:, 1:].mT, miss[..., None])[..., 0]
-        moving = moving[np.abs(reference[moving].clip(0, 1) - start).max(axis=1) > TOLERANCE]
-    return reference, (np.abs(reference - 0.5) <= 0.5 + TOLERANCE).all(axis=1)
+    cells = np.arange(corners.shape[0] * len(points), dtype=np.int32).reshape(len(corners), -1).T.copy()
+    return pull_back_all(
+        in_3d(corners.reshape(-1, corners.shape[2])), cells, mesh.topology.dim, in_3d(1.0 * points)
+    )
 
 
 def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -82,13 +70,13 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     is taken. It depends on position alone, so ranks can compare theirs.
     """
     cells = np.zeros(len(points), np.int32)
-    reference = np.zeros(points.shape)
+    reference = np.zeros((len(points), mesh.topology.dim))
     priority = np.full(len(points), -np.inf)
     corners = cell_corners(mesh)
     point, cell = _candidates(mesh, corners, points)
     found, inside = pull_back(mesh, corners[:, cell], points[point])
     point, cell, found = point[inside], cell[inside], found[inside]
-    score = corners[:, cell].mean(axis=0) @ _TIE_BREAKER[: points.shape[1]]
+    score = corners[:, cell].mean(axis=0) @ OBLIQUE[: points.shape[1]]
     np.maximum.at(priority, point, score)
     best = score == priority[point]
     cells[point[best]], reference[point[best]] = cell[best], found[best]
@@ -107,7 +95,7 @@ def _candidates(mesh: Mesh, corners: np.ndarray, points: np.ndarray) -> tuple[np
     if not len(near):
         return near, near
     tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding, entities=near)
-    hits = geometry.compute_collisions_points(tree, in_3d(points).astype(mesh.geometry.x.dtype))
+    hits = geometry.compute_collisions_points(tree, in_3d(points))
     return np.repeat(np.arange(len(points)), np.diff(hits.offsets)), hits.array
 
 

@@ -10,8 +10,8 @@ from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 from mpi4py import MPI
 
-from ..parallel import Route
-from .building import build_mesh, start_and_total
+from ..parallel import Route, start_and_total
+from .building import build_mesh
 from .cells import cell_corners, owned_cell_nodes, require_straight
 from .subdivision import children, parent_entities
 
@@ -43,7 +43,7 @@ def refine(
     nodes = coarse_mesh.geometry.index_map()
     numbers = nodes.local_to_global(np.arange(nodes.size_local + nodes.num_ghosts, dtype=np.int32))
     cells = numbers[owned_cell_nodes(coarse_mesh)]
-    corners = cell_corners(coarse_mesh).swapaxes(0, 1).astype(float)
+    corners = cell_corners(coarse_mesh).swapaxes(0, 1)
     tags = {t.dim: t for t in (cell_tags, facet_tags) if t is not None}
     values = {d: np.unique(np.concatenate(comm.allgather(np.unique(t.values)))) for d, t in tags.items()}
     labels = {d: _labels(coarse_mesh, t, values[d]) for d, t in tags.items()}

@@ -8,7 +8,8 @@ from mpi4py import MPI
 
 from ..parallel import Route, collective
 from .building import at_centroids, cellwise_function
-from .cells import TOLERANCE, bounding_boxes, cell_corners, in_3d, locate, require_straight
+from .cells import bounding_boxes, cell_corners, in_3d, locate, require_straight
+from .mapping import TOLERANCE
 
 
 def transfer(coefficient: ufl.core.expr.Expr, mesh: Mesh, *, outside: float | None = None) -> fem.Function:

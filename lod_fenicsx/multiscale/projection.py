@@ -1,6 +1,6 @@
 """Matrices on the multiscale space, as sums of one small dense block for each coarse cell."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +9,9 @@ from petsc4py import PETSc
 from ..compiled import compiled
 from ..correctors.skeleton import Ragged
 from ..fine.assembly import SparseBlock
-from ..petsc import share, summed_matrix
+from ..mesh.nested import NestedMesh
+from ..parallel import share
+from ..petsc import summed_matrix
 from .basis import Basis
 
 
@@ -51,16 +53,22 @@ def petrov_galerkin_vector(basis: Basis, load: np.ndarray) -> np.ndarray:
 
 def basis_matrix(basis: Basis) -> PETSc.Mat:
     """The basis functions as columns, with DOLFINx's rows."""
-    mesh, index_map = basis.mesh, basis.system.V.dofmap.index_map
-    parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-    for cell in mesh.owned:
-        dofs = mesh.dofs_of(cell)
-        values = basis.values(cell) / mesh.copies[dofs]
-        j, i = np.nonzero(values)
-        parts.append((values[j, i], mesh.dofs[dofs][i], basis.columns(cell)[j]))
-    values, rows, columns = (np.concatenate(part) for part in zip(*parts))
-    entries = sp.coo_array((values, (rows, columns)), shape=(index_map.size_global, basis.dim))
-    own = share(mesh.comm, basis.dim)
+    mesh = basis.mesh
+    parts = ((T, basis.columns(T), basis.values(T) / mesh.copies[mesh.dofs_of(T)]) for T in mesh.owned)
+    return fine_columns(mesh, basis.dim, parts)
+
+
+def fine_columns(
+    mesh: NestedMesh, count: int, parts: Iterable[tuple[int, np.ndarray, np.ndarray]]
+) -> PETSc.Mat:
+    """The sum of broken vectors as columns. A part is a coarse cell, some columns, and their values there."""
+    found = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+    for cell, numbers, vectors in parts:
+        j, i = np.nonzero(vectors)
+        found.append((vectors[j, i], mesh.dofs[mesh.dofs_of(cell)][i], numbers[j]))
+    values, rows, columns = (np.concatenate(field) for field in zip(*found))
+    index_map, own = mesh.V.dofmap.index_map, share(mesh.comm, count)
+    entries = sp.coo_array((values, (rows, columns)), shape=(index_map.size_global, count))
     return summed_matrix(mesh.comm, (index_map.size_local, own.stop - own.start), entries, diagonal=False)
 
 
