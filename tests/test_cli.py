@@ -193,8 +193,9 @@ def test_inspect_solves_nothing_and_keeps_floored_cells_out_of_the_threshold(rep
     assert Image.open("seen.png").format == "PNG"
 
 
-def test_inspect_shows_labels_that_have_no_conductivity_yet(report):
-    found = report("inspect stripes.png --phases 10=1")
+@pytest.mark.parametrize("files_given", ["stripes.png", "bar.msh --field stripes.png"])
+def test_inspect_shows_labels_that_have_no_conductivity_yet(report, files_given):
+    found = report(f"inspect {files_given} --phases 10=1")
     assert found["phase_shares"] == {"10": 0.25, "20": 0.25, "200": 0.25, "250": 0.25}
     assert "--phases" in found["diagnosis"][0]
     assert found["sketch"][0][0] + found["sketch"][0][-1] == ".@"
@@ -226,6 +227,7 @@ def test_summary_progress_and_warnings_come_once(run):
         ("solve rough.npy --flow w", 2, "--flow"),
         ("solve rough.npy --phases 1=2 1=3", 2, "twice"),
         ("solve rough.npy --phases 0xZZ=2", 2, "'0xZZ' is not a finite number"),
+        ("inspect rough.npy --phases 1=2 --log 10", 2, "leave one out"),
         ("solve rough.npy --size 1 nan", 2, "--size"),
         ("solve rough.npy --dirichlet 0", 2, "mesh"),
         ("solve rough.npy --paraview a.xdmf", 2, ".vtu"),

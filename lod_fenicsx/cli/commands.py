@@ -76,9 +76,10 @@ def inspect(options: Namespace, console: Console) -> Report:
     try:
         model = source.model()
     except NoConductivity as error:
-        if not isinstance(source, Grid) or options.paraview:
+        grid = source if isinstance(source, Grid) else source.grid
+        if grid is None or options.paraview:
             raise
-        image = pictures.cut_grid(source.field.values, source.spacing)
+        image = pictures.cut_grid(grid.field.values, grid.spacing)
         if options.png:
             pictures.draw_values(options.png, image)
         findings = {"diagnosis": [respell(f"None yet. {error}")], "sketch": pictures.sketch(image)}

@@ -24,7 +24,7 @@ class Geometry:
     def __init__(self, options: Namespace) -> None:
         self._options = options
         self._file = read_mesh(options.file)
-        self._grid = None if options.field is None else Grid(options.field, options)
+        self.grid = None if options.field is None else Grid(options.field, options)
         self._mesh = self._file.mesh
         self._dim = self._mesh.topology.dim
         self.report: Report = {"cell_type": self._mesh.topology.cell_name()}
@@ -32,8 +32,9 @@ class Geometry:
     def describe_values(self) -> None:
         for kind, groups in (("cell", self._file.cell_groups), ("facet", self._file.facet_groups)):
             self.report[f"{kind}_groups"] = {str(n): name or "(no name)" for n, name in groups.items()}
-        if self._grid:
-            self._grid.describe_values()
+        if self.grid:
+            self.grid.describe_values()
+            self._report_field(self.grid)
 
     def model(self) -> Model:
         options = self._options
@@ -46,19 +47,19 @@ class Geometry:
         material, source = self._cell_labels(materials), self._cell_labels(sources)
         self._require_materials(material)
         facet_tags = self._facet_tags(conditions)
-        values, high_from = self._field_values() if self._grid else (None, None)
+        values, high_from = self._field_values(self.grid) if self.grid else (None, None)
 
         times, cells = options.refine, count_cells(self._mesh)
         if times is None:
-            times = defaults.halvings(cells, self._dim, self._grid.field.values.size if self._grid else 0)
+            times = defaults.halvings(cells, self._dim, self.grid.field.values.size if self.grid else 0)
         defaults.check_size(cells * 2 ** (self._dim * min(times, 64)))
         both = _tags(self._mesh, self._dim, material * (len(sources) + 1) + source)  # Refine carries one set.
         mesh, cell_tags, facet_tags = refine(self._mesh, times, both, facet_tags)
         assert cell_tags is not None
         material, source = np.divmod(cell_tags.values, len(sources) + 1)
 
-        if self._grid and values is not None:
-            spacing = self._grid.spacing if options.size else None
+        if self.grid and values is not None:
+            spacing = self.grid.spacing if options.size else None
             coefficient = coefficient_from_array(
                 mesh, values, spacing=spacing, diagonal=values.ndim > self._dim
             )
@@ -76,14 +77,17 @@ class Geometry:
         self.report |= {"size": (model.upper - model.lower).tolist(), "refine": times}
         return model
 
-    def _field_values(self) -> tuple[np.ndarray, float | None]:
-        assert self._grid is not None
-        if (dim := self._grid.field.values.ndim) != self._dim:
+    def _field_values(self, grid: Grid) -> tuple[np.ndarray, float | None]:
+        if (dim := grid.field.values.ndim) != self._dim:
             remedy = "; pick a --layer" if dim > self._dim else ""
             raise ValueError(f"the field has {dim} axes, but the mesh has {self._dim}{remedy}")
-        found = self._grid.conductivity()
-        self.report |= {key: value for key, value in self._grid.report.items() if not key.startswith("size")}
+        found = grid.conductivity()
+        self._report_field(grid)
         return found
+
+    def _report_field(self, grid: Grid) -> None:
+        """The domain's size is the mesh's, not the field's."""
+        self.report |= {key: value for key, value in grid.report.items() if not key.startswith("size")}
 
     def _cell_labels(self, assignments: Assignments) -> np.ndarray:
         everything = np.arange(_count_local(self._mesh, self._dim))

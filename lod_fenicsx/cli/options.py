@@ -161,6 +161,8 @@ def _check_combination(options: Namespace) -> None:
         refuse("keyword", "and --diagonal both pick the values; leave one out")
         if len(options.diagonal) not in (2, 3):
             raise UsageError("--diagonal takes the keywords of kx and ky, or of kx, ky and kz")
+    if options.phases is not None:
+        refuse("log", "is for logarithms, and --phases for labels; leave one out")
     labels = [label for label, _ in options.phases or ()]
     if len(set(labels)) < len(labels):
         raise UsageError(f"--phases gives the label {max(labels, key=labels.count):g} twice")
