@@ -134,6 +134,8 @@ def test_xdmf_from_meshio_with_fewer_cells_than_ranks(folder):
         (gmsh22([(2, 2, (2, 3, 3), (1,))]), "a node twice"),
         (gmsh22()[:-30], "cut short"),
         (gmsh22().replace(b"$Nodes\n7", b"$Nodes\n999999999999"), "claims 999,999,999,999"),
+        (gmsh22().replace(b"Nodes", b"ParametricNodes"), "SaveParametric = 0"),
+        (gmsh41(False).replace(b"7 2 3 0 7", b"7 2 3 1 7"), "SaveParametric = 0"),
         (b"Point(1) = {0, 0, 0};", "not a Gmsh mesh"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -141,6 +143,12 @@ def test_xdmf_from_meshio_with_fewer_cells_than_ranks(folder):
 def test_bad_meshes_are_refused_on_every_rank(folder, content, message):
     with pytest.raises(ValueError, match=message):
         read_mesh(save(folder / "a.msh", content))
+
+
+def test_groups_that_gmsh_dropped_are_explained(folder):
+    tagged = read_mesh(save(folder / "a.msh", gmsh22([(*entity[:3], ()) for entity in ENTITIES])))
+    with pytest.raises(ValueError, match="the file has none .*SaveAll"):
+        tagged.cells("Rock")
 
 
 def test_a_missing_mesh_fails_on_every_rank(folder):

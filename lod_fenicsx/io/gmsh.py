@@ -15,6 +15,8 @@ import numpy as np
 from .elements import Block, Elements, collect
 from .source import MAX_VALUES, decode
 
+_PARAMETRIC = "nodes with parametric coordinates are not read; save the mesh with Mesh.SaveParametric = 0"
+
 
 def read_gmsh(content: bytes) -> Elements:
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -27,6 +29,8 @@ def read_gmsh(content: bytes) -> Elements:
         raise ValueError(f"Gmsh format {version} is not read; save the mesh as 4.1 or 2.2")
     if b"$PartitionedEntities" in content:
         raise ValueError("partitioned Gmsh files are not read; save the mesh whole")
+    if b"$ParametricNodes" in content:
+        raise ValueError(_PARAMETRIC)
     content = content[header.start() :]
     if not binary:
         content = re.sub(r"\s*\n\s*", "\n", decode(content)).encode()
@@ -108,4 +112,9 @@ def _read_nodes_and_elements(content: bytes) -> meshio.Mesh:
             file.write(content[: content.find(b"$EndMeshFormat")] + b"$EndMeshFormat\n")
             for name in ("Nodes", "Elements"):
                 file.write(f"${name}\n".encode() + _section(content, name) + f"$End{name}\n".encode())
-        return meshio.gmsh.read(path)
+        try:
+            return meshio.gmsh.read(path)
+        except meshio.ReadError as error:
+            if "parametric" in str(error):  # Version 4.1 says so only within the blocks of nodes.
+                raise ValueError(_PARAMETRIC) from None
+            raise

@@ -123,4 +123,5 @@ def _look_up(group: str | int, groups: dict[int, str | None], kind: str) -> int:
     if str(group).removeprefix("-").isdecimal() and int(group) in groups:
         return int(group)
     known = listing((f"{name} ({n})" if name else n for n, name in groups.items()), 100)
-    raise ValueError(f"no group of {kind} is {str(group)!r}; the file has {known}")
+    hint = "" if groups else " (in format 2.2, Gmsh's Mesh.SaveAll drops all groups)"
+    raise ValueError(f"no group of {kind} is {str(group)!r}; the file has {known}{hint}")
