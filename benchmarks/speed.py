@@ -36,7 +36,9 @@ def measure(dim, coarse, fine, layers, *extras, ranks=1):
         layers,
         *extras,
     ]
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    if ranks > os.cpu_count():
+        environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
     output = subprocess.run(
         [*map(str, command)], env=environment, check=True, stdout=subprocess.PIPE, text=True
     )

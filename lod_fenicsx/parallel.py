@@ -102,7 +102,13 @@ class Route:
     def _swap(self, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
         if self._comm.size == 1:
             return values
-        width = int(np.prod(values.shape[1:]))
+        rank, width = self._comm.rank, int(np.prod(values.shape[1:]))
         result = np.empty((received.sum(), *values.shape[1:]), values.dtype)
-        self._comm.Alltoallv([values, sent * width], [result, received * width])
+        sources, targets = np.cumsum(sent) - sent, np.cumsum(received) - received
+        # MPICH passes a rank's own rows through its message buffers, several times as slowly as a copy.
+        result[targets[rank] :][: sent[rank]] = values[sources[rank] :][: sent[rank]]
+        others = width * (np.arange(self._comm.size) != rank)
+        self._comm.Alltoallv(
+            [values, (others * sent, width * sources)], [result, (others * received, width * targets)]
+        )
         return result

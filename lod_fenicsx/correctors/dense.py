@@ -14,6 +14,7 @@ dtrsm = fortran("blas", "dtrsm", 11)
 dsyrk = fortran("blas", "dsyrk", 10)
 dgemm = fortran("blas", "dgemm", 13)
 L, N, R, T = b"LNRT"  # As 32-bit numbers, these begin with their letter on little-endian machines.
+STRIP = 32
 
 NOT_DEFINITE = (
     "A Cholesky factorisation failed: the form a is not positive definite, or its contrast is beyond "
@@ -35,20 +36,30 @@ def eliminate(
     else:
         add_rows(panel, 0, left, left_places)
         add_rows(panel, 0, right, right_places)
-        info = np.zeros(1, np.int32)
-        dpotrf(ref(L), ref(p), panel.ctypes, ref(m), info.ctypes)
-        if info[0]:
-            raise RuntimeError(NOT_DEFINITE)
+        _factorise(panel)
         update, b = np.empty((m - p, m - p)), m - p
         if b:
             below = panel[0, p:].ctypes
-            dtrsm(
-                ref(R), ref(L), ref(T), ref(N), ref(b), ref(p), ref(1.0), panel.ctypes, ref(m), below, ref(m)
-            )
             dsyrk(ref(L), ref(N), ref(b), ref(p), ref(-1.0), below, ref(m), ref(0.0), update.ctypes, ref(b))
     add_rows(update, p, left, left_places)
     add_rows(update, p, right, right_places)
     return update
+
+
+@compiled
+def _factorise(panel: np.ndarray) -> None:
+    """Cholesky's method on a strip of pivots at a time, since DGEMM is several times as fast as DTRSM."""
+    (p, m), info = panel.shape, np.zeros(1, np.int32)
+    for i in range(0, p, STRIP):
+        n, done, corner = min(STRIP, p - i), panel[0, i:].ctypes, panel[i, i:].ctypes
+        if i:
+            shape = ref(N), ref(T), ref(m - i), ref(n), ref(i)
+            dgemm(*shape, ref(-1.0), done, ref(m), done, ref(m), ref(1.0), corner, ref(m))
+        dpotrf(ref(L), ref(n), corner, ref(m), info.ctypes)
+        if info[0]:
+            raise RuntimeError(NOT_DEFINITE)
+        sizes, below = (ref(m - i - n), ref(n)), panel[i, i + n :].ctypes
+        dtrsm(ref(R), ref(L), ref(T), ref(N), *sizes, ref(1.0), corner, ref(m), below, ref(m))
 
 
 @compiled
