@@ -101,7 +101,10 @@ def write_paraview(path: str | os.PathLike, /, *functions: fem.Function, **named
     if Path(path).suffix != ".vtu":
         raise ValueError(f"ParaView knows this format by its ending: change {path} to end in .vtu.")
     if not pairs or not all(isinstance(function, fem.Function) for _, function in pairs):
-        raise ValueError("Pass one or more Functions after the path, each as an argument of its own.")
+        raise ValueError(
+            "Pass one or more Functions after the path, each as an argument of its own. "
+            "Interpolate an expression into a Function first."
+        )
     if len(set(names)) < len(names) or not all(name and name.isprintable() for name in names):
         raise ValueError(
             f"The names {names} must be distinct and printable. Set them, or pass name=function."

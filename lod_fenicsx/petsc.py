@@ -45,6 +45,7 @@ def options_set(prefix: str, defaults: Options, options: Options | None = None) 
             database.delValue(name)
         for name, value in before.items():
             database[name] = value
+            database.hasName(name)  # Marks it as used, or PETSc would say at the end that it was not.
 
 
 def summed_matrix(
@@ -70,6 +71,12 @@ def summed_matrix(
 
 def serial_matrix(matrix: sp.sparray) -> PETSc.Mat:
     return summed_matrix(MPI.COMM_SELF, matrix.shape, matrix.tocoo())
+
+
+def reason_name(reason: int) -> str:
+    """Why a KSP stopped, such as DIVERGED_ITS."""
+    names = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if name[0] != "_"}
+    return names.get(reason, str(reason))
 
 
 class Owner:
@@ -129,7 +136,7 @@ class Solver:
             self._ksp.matSolve(B, X)
             reason = self._ksp.getConvergedReason()
             if not self._comm.allreduce(reason >= 0 and np.isfinite(solution).all(), MPI.LAND):
-                self._fail(f"PETSc's reason is {reason}")
+                self._fail(f"PETSc's reason is {reason_name(reason)}")
             if self.has_options and self._ksp.getType() == "preonly":
                 self._check_residual(B, X)
         return solution
@@ -152,6 +159,8 @@ class Solver:
         try:
             yield
         except PETSc.Error as error:
+            while isinstance(error.__context__, PETSc.Error):  # Cleaning up after it failed too.
+                error = error.__context__
             # Each line begins with the rank, and the last ones give the cause.
             self._fail(" ".join(line.partition("] ")[2] for line in str(error).splitlines()[-2:]).strip())
 

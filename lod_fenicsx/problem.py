@@ -1,6 +1,7 @@
 """One multiscale solve, called like `dolfinx.fem.petsc.LinearProblem`."""
 
 from collections.abc import Sequence
+from inspect import signature
 from typing import Any
 
 import dolfinx
@@ -51,6 +52,7 @@ class LinearProblem:
         u: fem.Function | None = None,
         **options: Any,
     ) -> None:
+        _check_names(options)
         check_tolerance(tolerance)
         V = forms.space_of(a)
         if not forms.is_zero(L):
@@ -69,7 +71,7 @@ class LinearProblem:
             **options,
         )
         self._L, self._rhs_correction, self._tolerance = L, rhs_correction, tolerance
-        self._u = fem.Function(V) if u is None else u
+        self._u = fem.Function(V, name="u") if u is None else u
         self._is_solved = False
 
     @property
@@ -113,3 +115,11 @@ class LinearProblem:
 
     def _solution(self) -> fem.Function:
         return self._u if self._is_solved else self.solve()
+
+
+def _check_names(options: dict[str, Any]) -> None:
+    """Python's own error would name MultiscaleSpace, which the user has not called."""
+    known = signature(LinearProblem).parameters.keys() | signature(MultiscaleSpace).parameters.keys()
+    known = {name for name in known if not name.startswith("_")} - {"options"}
+    if unknown := sorted(options.keys() - known):
+        raise TypeError(f"LinearProblem has no option {unknown[0]!r}. It takes {', '.join(sorted(known))}.")

@@ -62,11 +62,14 @@ def make_query(
         raise ValueError('loads must be a list of linear forms, or "cells" for a source on each coarse cell.')
     if method.petrov_galerkin:
         raise ValueError("Queries need the Galerkin method. Build the space without petrov_galerkin.")
+    if not isinstance(outputs, Sequence | np.ndarray) or isinstance(outputs, str):
+        raise ValueError("outputs must be a list, of points, linear forms or Flow objects.")
     count = mesh.coarse.size if per_cell else len(loads)
 
     rhs: dict[int, list[Rows]] = {}  # Load i has the key i − count.
     totals, magnitudes = np.zeros((2, count))
-    for i, load in enumerate([system.integrals] if per_cell else map(system.vector, loads)):
+    for i in range(1 if per_cell else count):
+        load = system.integrals if per_cell else system.vector(loads[i], f"loads[{i}]")
         for cell in mesh.cells_where(load != 0, mesh.dof_starts).tolist():
             number, values = cell if per_cell else i, load[None, mesh.dofs_of(cell)]
             rhs.setdefault(cell, []).append(Rows(np.array([number - count]), basis.cells[cell].pad(values)))
@@ -87,7 +90,7 @@ def make_query(
             else:
                 matrix[j] = np.array([flow.plain.offset(L) for L in loads]) / mesh.comm.size
         elif isinstance(output, ufl.Form):
-            functional = system.vector(output)
+            functional = system.vector(output, f"outputs[{j}]")
         else:
             functional = mesh.split(point_functionals(system.V, [np.ravel(output)]).vector(np.ones(1)).array)
         offset[j] = functional @ unloaded

@@ -12,11 +12,12 @@ from ufl.core.expr import Expr
 from .fine.forms import check_function, check_space
 from .functionals import FlowFunctional, point_functionals
 from .meshing.building import at_centroids
+from .meshing.cells import mesh_of
 
 
 def flux(uh: fem.Function, A: Expr | ArrayLike) -> fem.Function:
     """−A∇u in the middle of each cell, as a DG0 vector Function. A is a scalar or a tensor."""
-    mesh = uh.function_space.mesh
+    mesh = mesh_of(uh, "uh")
     dim = mesh.geometry.dim
     conductivity = A if isinstance(A, Expr) else fem.Constant(mesh, np.asarray(A, float))
     if uh.ufl_shape or conductivity.ufl_shape not in ((), (dim, dim)):
@@ -24,6 +25,8 @@ def flux(uh: fem.Function, A: Expr | ArrayLike) -> fem.Function:
             f"flux needs a scalar solution and a scalar or {dim}×{dim} coefficient, "
             f"not the shapes {uh.ufl_shape} and {conductivity.ufl_shape}."
         )
+    if uh.ufl_element().embedded_superdegree == 0:
+        raise ValueError("uh is constant on each cell, so it has no flux. Pass the solution first, then A.")
     _require_same_mesh(uh, conductivity, "coefficient")
     return at_centroids(-conductivity * ufl.grad(uh), mesh, "flux")
 
@@ -54,6 +57,7 @@ def boundary_flow(
 
 def point_values(uh: fem.Function, points: ArrayLike) -> np.ndarray:
     """The values at points, given as rows. Every rank passes the same points, and gets all values."""
+    mesh_of(uh, "uh")
     return point_functionals(uh.function_space, points)(uh)
 
 
@@ -73,7 +77,7 @@ def point_source(V: fem.FunctionSpace, points: ArrayLike, strengths: ArrayLike =
 
 def energy_error(a: ufl.Form, uh: fem.Function, reference: Expr) -> float:
     """‖uh − reference‖ / ‖reference‖ in the norm √a(v, v). The reference is a Function or an expression."""
-    if len(a.arguments()) != 2:
+    if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
         raise ValueError("Pass the bilinear form a first, as a UFL form.")
     _require_same_mesh(uh, a, "form")
     return _relative_error(lambda e: ufl.replace(a, dict.fromkeys(a.arguments(), e)), uh, reference)
@@ -85,7 +89,7 @@ def l2_error(uh: fem.Function, reference: Expr) -> float:
 
 
 def _relative_error(squared_norm: Callable[[Expr], ufl.Form], uh: fem.Function, reference: Expr) -> float:
-    mesh = uh.function_space.mesh
+    mesh = mesh_of(uh, "uh")
     if not isinstance(reference, Expr) or reference.ufl_shape != uh.ufl_shape:
         raise ValueError("The reference must be a Function or a UFL expression with the shape of uh.")
     _require_same_mesh(uh, reference, "reference")
@@ -100,5 +104,5 @@ def _relative_error(squared_norm: Callable[[Expr], ufl.Form], uh: fem.Function, 
 
 
 def _require_same_mesh(uh: fem.Function, other: Expr | ufl.Form, name: str) -> None:
-    if any(domain != uh.function_space.mesh.ufl_domain() for domain in ufl.domain.extract_domains(other)):
+    if any(domain != mesh_of(uh, "uh").ufl_domain() for domain in ufl.domain.extract_domains(other)):
         raise ValueError(f"The {name} lies on another mesh than uh. Define or interpolate it on that of uh.")

@@ -31,7 +31,7 @@ from .multiscale import projection
 from .multiscale.basis import Basis
 from .multiscale.eigen import eigenpairs
 from .multiscale.method import Method
-from .parallel import collective, on_root, share
+from .parallel import collective, on_root, share, warn
 from .petsc import Options, destroying
 from .queries import Output, Query, make_query
 
@@ -145,7 +145,10 @@ class MultiscaleSpace:
             rhs_correction: Add the fine-scale response to the load. That solves the patches of loaded cells.
             tolerance: Iterate until the relative energy error against the fine solution is below this.
         """
-        return self._system.mesh.function(self._solve(L, bcs, rhs_correction, tolerance))
+        u = self._solve(L, bcs, rhs_correction, tolerance)
+        if tolerance is not None:
+            self._system.warn_if_outdated()
+        return self._system.mesh.function(u)
 
     def estimate_error(self, uh: fem.Function, L: ufl.Form) -> float:
         """The relative energy error of uh against the fine solution that has the same Dirichlet values."""
@@ -156,7 +159,15 @@ class MultiscaleSpace:
             destroying(system.petsc_matrix()) as matrix,
             closing(ErrorEstimator(system, matrix)) as estimate,
         ):
-            return estimate(system.load(L), system.mesh.pull(uh.x.array))
+            error, of_variation = estimate(system.load(L), system.mesh.pull(uh.x.array))
+        system.warn_if_outdated()
+        if of_variation > max(10 * error, 1e-3):
+            warn(
+                f"A constant holds most of the solution's energy. The error is {error:.1e} of the whole, but "
+                f"{of_variation:.1e} of the rest. Solve for the difference from the ambient value, or set a "
+                "tolerance."
+            )
+        return error
 
     def boundary_flow(
         self,

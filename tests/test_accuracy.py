@@ -5,6 +5,7 @@ import warnings
 import dolfinx.fem.petsc
 import numpy as np
 import pytest
+import ufl
 from petsc4py import PETSc
 from problems import Diffusion, ignore_coverage, left, nested_pair, raises_on_all_ranks, right, rough
 
@@ -54,6 +55,33 @@ def test_the_tolerance_holds_for_flow_across_thin_channels(meshes, interpolation
     problem = case.problem(interpolation=interpolation, layers=1, tolerance=1e-6)
     assert lod.energy_error(case.a, problem.solve(), case.fine_solution()) < 1e-6
     assert problem.space.convergence.initial_error > 1e-3
+
+
+@ignore_coverage
+def test_an_ambient_value_does_not_hide_the_error():
+    case = Diffusion(dirichlet=None)
+    case.a += 10 * case.u * case.v * ufl.ds
+    rise = case.fine_solution()
+    case.L += 10 * 1e4 * case.v * ufl.ds
+    problem = case.problem(layers=1, tolerance=1e-3)
+    uh = problem.solve()
+    uh.x.array[:] -= 1e4
+    assert lod.energy_error(case.a, uh, rise) < 1e-3
+
+    uh.x.array[:] = 1e4 + 0.9 * rise.x.array
+    with pytest.warns(UserWarning, match="A constant holds most"):
+        assert problem.estimate_error() < 1e-4
+
+
+@ignore_coverage
+def test_an_error_for_an_old_coefficient_comes_with_a_warning():
+    case = Diffusion()
+    space = case.space(layers=1)
+    case.A.x.array[:] *= 2
+    with pytest.warns(UserWarning, match="Call update"):
+        uh = space.solve(case.L, tolerance=0.1)
+    with pytest.warns(UserWarning, match="Call update"):
+        space.estimate_error(uh, case.L)
 
 
 @pytest.mark.parametrize("field", [between_nodes, lambda alpha: rough(1 / alpha, two_valued=True)])

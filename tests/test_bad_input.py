@@ -198,6 +198,7 @@ def test_a_pure_neumann_load_with_a_nonzero_total():
         ({"coefficient": ufl.as_vector([1, 2])}, ValueError, "scalar or a square tensor"),
         ({"coefficient": 0}, ValueError, "coefficient"),
         ({"coefficient": np.ones(72)}, (TypeError, ValueError), "coefficient"),
+        ({"k": 2}, TypeError, "LinearProblem has no option 'k'.*layers"),
         ({"u": np.zeros(3)}, ValueError, "u must be a Function"),
     ],
 )
@@ -233,3 +234,21 @@ def test_a_users_operator_that_fails_at_one_node(case, kind, fault, error, cause
 def test_new_conditions_on_other_dofs(case):
     with raises_on_all_ranks(ValueError, "own Dirichlet dofs"):
         case.space().solve(case.L, bcs=[])
+
+
+@pytest.mark.parametrize(
+    ("slip", "kind", "cause"),
+    [
+        (lambda c: laplace(c.coarse, c.fine), ValueError, "fine mesh has the fewer cells"),
+        (lambda c: c.space().solve(c.f * c.v), TypeError, "L must be a UFL form.*integrand . dx"),
+        (lambda c: c.space().query([c.L], [c.a]), ValueError, r"outputs\[0\] needs a test function"),
+        (lambda c: c.space().query([c.L], c.L), ValueError, "outputs must be a list"),
+        (lambda c: lod.flux(c.A, c.g), ValueError, "solution first"),
+        (lambda c: lod.energy_error(c.g, c.g, c.a), ValueError, "form a first"),
+        (lambda c: lod.point_values([(0, 0)], c.g), TypeError, "uh must be a dolfinx Function"),
+        (lambda c: lod.plotting.plot(c.fine), TypeError, "must be a dolfinx Function, not Mesh"),
+    ],
+)
+def test_arguments_in_the_wrong_place(case, slip, kind, cause):
+    with raises_on_all_ranks(kind, cause):
+        slip(case)

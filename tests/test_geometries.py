@@ -166,6 +166,8 @@ def test_a_surface_is_refined_probed_and_written_like_a_flat_mesh(cell, folder):
     with pytest.raises(ValueError, match="outside the mesh"):
         lod.point_values(uh, points + np.array([0, 0, 1e-4]))
     assert distance(lod.transfer(case.A, coarse), interpolated(coarse, lambda x: 1 + 0 * x[0])) == 0
+    with pytest.raises(ValueError, match="not surfaces"):
+        lod.plotting.plot(uh)
     lod.write_paraview(folder / "u.vtu", u=uh)
     written = meshio.read(folder / "u.vtu")
     assert written.point_data["u"] == pytest.approx(written.points @ [1, 0, -2] + 1, abs=1e-10)

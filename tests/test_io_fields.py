@@ -374,3 +374,13 @@ def test_stacks(save, folder):
     for z, page in enumerate(pixels):
         save(f"slice{z}.png", png(page))
     assert_array_equal(read_field(folder), pixels[:, ::-1].T)
+
+
+def test_a_column_of_depths_is_pointed_out(save):
+    values = np.random.default_rng(0).random((5, 3))
+    rows = [",".join(map(str, [100 + 2.5 * i, *row])) for i, row in enumerate(values)]
+    path = save("log.csv", "\n".join(["depth,a,b,c", *rows]))
+    with pytest.warns(UserWarning, match="first column runs evenly.*3 x 5"):
+        assert read_field(path).shape == (4, 5)
+    assert_array_equal(read_field(path, (3, 5)), values[::-1].T)
+    assert_array_equal(read_field(path, (4, 5))[0], [110, 107.5, 105, 102.5, 100])

@@ -85,17 +85,17 @@ def test_other_solvers_give_the_same_solution_and_leave_no_options_behind(option
 
 @pytest.mark.parametrize(("name", "which"), [("petsc_options", "coarse"), ("patch_petsc_options", "patch")])
 @pytest.mark.parametrize(
-    "options",
+    ("options", "cause"),
     [
-        GMRES | {"ksp_max_it": 1},
-        {"pc_type": "jacobi"},
-        {"pc_factor_mat_solver_type": "no_such_package"},
-        {"ksp_type": "no_such_method"},
+        (GMRES | {"ksp_max_it": 1}, "DIVERGED_(ITS|MAX_IT)"),
+        ({"pc_type": "jacobi"}, "residual is large"),
+        ({"pc_factor_mat_solver_type": "no_such_package"}, "no_such_package"),
+        ({"ksp_type": "no_such_method"}, "no_such_method"),
     ],
     ids=["not converged", "no factorisation", "unknown package", "unknown method"],
 )
-def test_a_failed_solver(name, which, options):
-    with raises_on_all_ranks(RuntimeError, f"(?s){which} problem failed.*Check the PETSc options"):
+def test_a_failed_solver(name, which, options, cause):
+    with raises_on_all_ranks(RuntimeError, f"(?s){which} problem failed.*{cause}.*Check the PETSc options"):
         Diffusion(nested_pair(n=3)).solve(layers=1, **{name: options})
 
 

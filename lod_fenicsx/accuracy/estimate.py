@@ -1,12 +1,27 @@
 """The energy error of a function, from a few multigrid steps on its residual."""
 
+from typing import NamedTuple
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..fine.system import FineSystem
-from ..petsc import destroying, options_set
+from ..petsc import destroying, options_set, reason_name
 
 PREFIX = "lod_estimate_"
+
+
+class Estimate(NamedTuple):
+    """Relative errors in the energy norm.
+
+    Attributes:
+        error: ‖u_h − u‖ / ‖u_h‖.
+        of_variation: The same over the least ‖u_h − c‖ of any constant c. Under a reaction or Robin term it
+            is the larger, and it alone does not shrink when temperatures are given in kelvin.
+    """
+
+    error: float
+    of_variation: float
 
 
 class ErrorEstimator:
@@ -30,12 +45,12 @@ class ErrorEstimator:
             "pc_hypre_boomeramg_strong_threshold": 0.5 if system.mesh.coarse.reference.dim == 3 else 0.25,
         }
 
-    def __call__(self, load: np.ndarray, u: np.ndarray) -> float:
-        """‖u_h − u‖ / ‖u_h‖ in the energy norm, for a broken function with the right Dirichlet values."""
+    def __call__(self, load: np.ndarray, u: np.ndarray) -> Estimate:
+        """The error of a broken function that has the right Dirichlet values."""
         system, mesh = self._system, self._system.mesh
         residual = mesh.add(system.residual(load, u))
         if not system.comm.allreduce(np.count_nonzero(residual)):
-            return 0.0
+            return Estimate(0.0, 0.0)
         with (
             options_set(PREFIX, self._options),
             destroying(PETSc.Vec().createWithArray(residual, comm=system.comm)) as b,
@@ -45,16 +60,17 @@ class ErrorEstimator:
             self._ksp.solve(b, x)
             if (reason := self._ksp.getConvergedReason()) < 0:
                 raise RuntimeError(
-                    f"The error could not be estimated: multigrid failed with PETSc's reason {reason}. Lower "
+                    f"The error could not be estimated: multigrid failed with {reason_name(reason)}. Lower "
                     f"the contrast, or choose another preconditioner with the option -{PREFIX}pc_type."
                 )
             error = mesh.pull(x.array_r)
         extremes = [u.max(initial=-np.inf), -u.min(initial=np.inf), np.abs(error).max(initial=0)]
         top, bottom, change = np.max(system.comm.allgather(extremes), axis=0) * [1, -1, 1]
         if max(top - bottom, change) <= 1e-10 * abs(top):  # A constant has no energy, and u is that constant.
-            return 0.0
-        norm = system.energy(u + error)
-        return system.energy(error) / norm if norm else 0.0
+            return Estimate(0.0, 0.0)
+        size, norm = system.energy(error), system.energy(u + error)
+        variation = min(norm, system.energy(system.without_offset(u + error)))
+        return Estimate(size / norm, size / variation) if variation else Estimate(0.0, 0.0)
 
     def close(self) -> None:
         self._ksp.destroy()

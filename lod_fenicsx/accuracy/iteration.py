@@ -45,18 +45,20 @@ def iterate(
         destroying(matrix.createVecLeft()) as b,
         destroying(b.duplicate()) as x,
     ):
-        errors = [estimate(load, u)]
+        initial = latest = estimate(load, u)
+        errors = [initial.of_variation]
         if SAFETY * errors[0] <= tolerance:
-            return u, Convergence(errors[0], errors[0], 0)
+            return u, Convergence(initial.error, initial.error, 0)
         next_check = np.inf
 
         def test(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
             """The residual only says when to look: it hides slow modes, such as floating inclusions."""
-            nonlocal next_check
+            nonlocal next_check, latest
             if residual > next_check:
                 return ksp.ConvergedReason.ITERATING
             if iteration:
-                errors.append(estimate(load, u + mesh.pull(x.array_r)))
+                latest = estimate(load, u + mesh.pull(x.array_r))
+                errors.append(latest.of_variation)
             if SAFETY * errors[-1] <= tolerance:
                 return ksp.ConvergedReason.CONVERGED_RTOL
             if residual == 0 or (len(errors) > 12 and errors[-1] > 0.9 * errors[-12]):
@@ -74,11 +76,12 @@ def iterate(
         ksp.solve(b, x)
 
         u = system.normalise(u + mesh.pull(x.array_r))
-        error = errors[-1] if ksp.getConvergedReason() > 0 else estimate(load, u)
+        # Round-off may hide a tiny variation on a large offset. Only the plain error is promised.
+        error = (latest if ksp.getConvergedReason() > 0 else estimate(load, u)).error
         if not SAFETY * error <= tolerance:
             raise RuntimeError(
                 f"The tolerance {tolerance:g} was not reached: the error is {error:.1e} after "
                 f"{ksp.getIterationNumber()} iterations. Round-off is about 1e-16 times the contrast. "
                 'Ask for less, or use interpolation="spectral" or more layers.'
             )
-        return u, Convergence(errors[0], error, ksp.getIterationNumber())
+        return u, Convergence(initial.error, error, ksp.getIterationNumber())

@@ -18,6 +18,7 @@ SPELLINGS = {
     r"Use fewer layers \(not None\), a coarse mesh with fewer fine cells in each cell": (
         "Use a smaller --layers, --block or --refine"
     ),
+    r"or set a tolerance\.": "or set --tolerance.",
     r"\bmore layers\b": "more --layers",
     r"Raise the smallest values of the coefficient": "Raise the smallest values, as --floor does",
 }

@@ -59,7 +59,9 @@ def parse(argv: Sequence[str] | None) -> Namespace:
 
 def _add_field(add: Callable[..., object]) -> None:
     add("--shape", nargs="+", type=_whole(1), metavar="N", help="NX NY [NZ], if the file does not say")
-    add("--keyword", metavar="K", help="a GRDECL keyword, .npz key, column or colour channel")
+    add(
+        "--keyword", metavar="K", help="a GRDECL keyword (default: PERMX), .npz key, column or colour channel"
+    )
     add("--diagonal", nargs="+", metavar="K", help="the keywords of kx, ky and kz")
     add("--dtype", help="the type of a raw volume's values, such as uint16 or '>f4'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of a text file")
@@ -94,14 +96,14 @@ def _add_method(add: Callable[..., object]) -> None:
         "--refine",
         type=_whole(0),
         metavar="N",
-        help="cut each value in N along each axis, or halve a mesh N times",
+        help="cut each value in N along each axis (default: 1), or halve a mesh N times",
     )
     add(
         "--block",
         nargs="+",
         type=_whole(1),
         metavar="N",
-        help="values in a coarse cell, along all axes or each",
+        help="values in a coarse cell, along all axes or each (default: by the size of the field)",
     )
     add(
         "--interpolation",
@@ -110,14 +112,20 @@ def _add_method(add: Callable[..., object]) -> None:
         metavar="NAME",
         help=f"{', '.join(NAMED)} (default: %(default)s)",
     )
-    add("-k", "--layers", type=_whole(0), metavar="K", help="the layers of coarse cells in a patch")
+    add(
+        "-k",
+        "--layers",
+        type=_whole(0),
+        metavar="K",
+        help="the layers of coarse cells in a patch (default: 2, or 1 in 3D)",
+    )
     add("--high-from", type=_positive, metavar="A", help="the high/low threshold of the geometric operators")
     add(
         "--tolerance",
         type=_tolerance,
         default=1e-2,
         metavar="E",
-        help="relative energy error, or none (default: 1e-2)",
+        help="relative energy error, or none (default: 1e-2); use 1e-4 to look at the flux",
     )
 
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from .. import Diagnosis, plotting
 from ..meshing.cells import in_3d, locate
-from ..plotting.figures import aspect
+from ..plotting.figures import aspect, tidy_ticks
 from ..plotting.raster import as_scalars
 from .model import Model, count_cells
 
@@ -61,7 +61,8 @@ def sketch(section: Section, width: int = 56, height: int = 20) -> list[str]:
     known = np.isfinite(samples)
     letters = np.full(samples.shape, " ")
     if known.any():
-        levels = (samples[known] - samples[known].min()) / (np.ptp(samples[known]) or 1)
+        shown = samples[known]
+        levels = (shown - shown.min()) / np.ptp(shown) if np.ptp(shown) else np.ones_like(shown)
         letters[known] = np.array(list(SHADES))[np.rint(levels * (len(SHADES) - 1)).astype(int)]
     return ["".join(row) for row in letters]
 
@@ -104,6 +105,7 @@ def _show(ax: Axes, section: Section, title: str, log: bool, origin: np.ndarray)
         return
     extent = (x, x + sides[0], y, y + sides[1])
     image = ax.imshow(values.T, norm=scale, origin="lower", extent=extent, aspect=aspect(sides))
+    tidy_ticks(ax)
     ax.figure.colorbar(image, ax=ax)
     ax.set(title=title, xlabel=names[0], ylabel=names[1])
 

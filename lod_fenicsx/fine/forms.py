@@ -90,7 +90,8 @@ def _is_like(space: fem.FunctionSpace, V: fem.FunctionSpace) -> bool:
 
 def _check_rank(form: ufl.Form, name: str, rank: int) -> None:
     if not isinstance(form, ufl.Form):
-        raise TypeError(f"{name} must be a UFL form, not {type(form).__name__}. Do not compile it first.")
+        remedy = "Do not compile it first" if isinstance(form, fem.Form) else "Write it as integrand * dx"
+        raise TypeError(f"{name} must be a UFL form, not {type(form).__name__}. {remedy}.")
     if len(form.arguments()) != rank:
         needs = "a trial and a test function" if rank == 2 else "a test function and no trial function"
         raise ValueError(f"The form {name} needs {needs}.")

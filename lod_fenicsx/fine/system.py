@@ -100,6 +100,10 @@ class FineSystem:
         """Whether the form a still has the values of the last update."""
         return not self.comm.allreduce(self._stale.any() or self._form.read(keep=False).any(), MPI.LOR)
 
+    def warn_if_outdated(self) -> None:
+        if not self.is_current():
+            warn("The coefficient has changed, and this error is for the old one. Call update first.")
+
     def warn_of_round_off(self) -> None:
         low, high = self.bounds
         if high > MAX_CONTRAST * low * (1 + 1e-9):
@@ -122,13 +126,13 @@ class FineSystem:
         forms.check_form(m, "m", self.V, 2)
         return assemble(self.stiffness, self.mesh.cells, self._tensors(m))
 
-    def vector(self, L: ufl.Form) -> np.ndarray:
+    def vector(self, L: ufl.Form, name: str = "L") -> np.ndarray:
         """The broken vector of a linear form: L_T on each coarse cell."""
         mesh = self.mesh
         vector = np.zeros(len(mesh.dofs))
         if forms.is_zero(L):
             return vector
-        forms.check_form(L, "L", self.V, 1)
+        forms.check_form(L, name, self.V, 1)
         with self.monitor.phase("assembly"):
             if spread := forms.part(L, "cell", "exterior_facet"):
                 vector += np.bincount(mesh.cells.ravel(), self._tensors(spread).ravel(), len(vector))
@@ -137,7 +141,7 @@ class FineSystem:
                 assembled.scatter_reverse(la.InsertMode.add)
                 vector += mesh.split(assembled.array)
         if not self.comm.allreduce(np.isfinite(vector).all(), MPI.LAND):
-            raise ValueError("The form L has NaN or infinite entries. Check the values of its coefficients.")
+            raise ValueError(f"The form {name} {_FAULTS[elements.NOT_FINITE]}.")
         return vector
 
     def load(self, L: ufl.Form) -> np.ndarray:
@@ -199,7 +203,15 @@ class FineSystem:
 
     def energy(self, u: np.ndarray) -> float:
         """The energy norm of a broken function."""
-        return abs(self.comm.allreduce(u @ (self.stiffness @ u))) ** 0.5
+        return float(abs(self.comm.allreduce(u @ (self.stiffness @ u))) ** 0.5)
+
+    def without_offset(self, u: np.ndarray) -> np.ndarray:
+        """u less the constant that is nearest to it in the energy norm."""
+        if not self.comm.allreduce(self._reacts.any(), MPI.LOR):
+            return u
+        weights = self.stiffness @ np.ones(len(u))
+        moment, total = self.comm.allreduce(np.array([weights @ u, weights.sum()]))
+        return u - moment / total
 
     def normalise(self, u: np.ndarray) -> np.ndarray:
         """Give the solution of a pure Neumann problem zero mean."""

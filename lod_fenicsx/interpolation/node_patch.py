@@ -108,9 +108,13 @@ class NodePatch:
         return sets[np.argmax(integrals >= (1 - SLACK) * integrals.max())]
 
     def mass(self, values: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
-        """∫ w u φ_i for each fine hat φ_i, and for each function u that is a column of `values`."""
+        """∫ w u φ_i for each fine hat φ_i, and for the function u in `values`, or for each of its columns."""
         measure = self._measure * np.reshape(weights, (-1, 1))
-        return self._coarse.reference.apply_mass(self.cells, measure, values)
+        values = np.asarray(values, float)
+        if values.ndim not in (1, 2) or len(values) != len(self.hats):
+            raise ValueError(f"mass needs a row for each of the {len(self.hats)} dofs, not {values.shape}.")
+        columns = self._coarse.reference.apply_mass(self.cells, measure, values.reshape(len(values), -1))
+        return columns.reshape(values.shape)
 
     def dual(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coarse ψ with ∫ w ψ φ_y = δ_yz for the hats that meet w > 0, and the row ∫ w ψ φ_i."""

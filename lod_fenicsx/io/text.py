@@ -31,9 +31,16 @@ def read_text(text: str, shape: Shape | None, keyword: Keyword, decimal: str | N
     table = whole.without_margins()
     if shape is None:
         _require_table(table, keyword)
-        return _as_picture(table, [] if table is whole else [_margin_note(whole)])
+        notes = [] if table is whole else [_margin_note(whole)]
+        if rest := _without_labels(table):
+            notes.append(
+                f"the first column runs evenly, but is read as values; give `shape` as {times(_size(rest))} "
+                f"if it labels the rows, or as {times(_size(table))} if not"
+            )
+        return _as_picture(table, notes)
     if keyword is None:
-        for candidate in (table, whole, _without_scales(table)):
+        is_list = len(table.rows) == count_cells(shape)  # Its columns may be long, and hold anything.
+        for candidate in (table, whole, _without_scales(table), None if is_list else _without_labels(table)):
             if candidate and candidate.width() != 1 and shape in (size := _size(candidate), (*size, 1)):
                 return _as_picture(candidate, [])
     return Field.from_grid(fill_grid(table, shape, keyword))
@@ -77,6 +84,23 @@ def _without_scales(table: Table) -> Table | None:
         ):
             return None
     return replace(table, rows=[row[1:] for row in table.rows[1:]], lines=table.lines[1:])
+
+
+def _without_labels(table: Table) -> Table | None:
+    """The rest of a table whose first column alone runs in even steps, as depths or row numbers do."""
+
+    def runs_evenly(column: int) -> bool:
+        try:
+            with np.errstate(all="ignore"):
+                steps = np.diff(table.column(column))
+        except ValueError:
+            return False
+        return bool(np.isfinite(steps).all() and np.ptp(steps) < 1e-2 * abs(steps[0]))
+
+    width, height = _size(table)
+    if width < 3 or height < 4 or not runs_evenly(0) or runs_evenly(1):
+        return None
+    return replace(table, rows=[row[1:] for row in table.rows])
 
 
 def fill_grid(table: Table, shape: Shape, keyword: Keyword) -> np.ndarray:

@@ -57,7 +57,8 @@ class NestedMesh:
                 _not_nested("a fine cell lies outside the coarse mesh")
         children = self.comm.allreduce(np.bincount(parents, minlength=coarse.size))
         if not children.all():
-            _not_nested("a coarse cell holds no fine cell")
+            swapped = ", and the fine mesh has the fewer cells" if children.sum() < coarse.size else ""
+            _not_nested(f"a coarse cell holds no fine cell{swapped}")
         self.children = children
         self.ownership = Ownership(self.comm, coarse, children, layers)
         self.owned = self.ownership.cells
@@ -125,7 +126,7 @@ class NestedMesh:
 
     def function(self, broken: np.ndarray, into: fem.Function | None = None) -> fem.Function:
         """A broken function as a DOLFINx one, with its ghosts up to date."""
-        u = fem.Function(self.V) if into is None else into
+        u = fem.Function(self.V, name="u") if into is None else into
         u.x.array[: self.V.dofmap.index_map.size_local] = self.join(broken)
         u.x.scatter_forward()
         return u

@@ -2,7 +2,7 @@
 
 import basix
 import numpy as np
-from dolfinx import geometry
+from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
 from .mapping import TOLERANCE, pull_back_all
@@ -23,6 +23,12 @@ def require_straight(mesh: Mesh, name: str = "mesh") -> None:
         raise ValueError(f"The {name} has curved cells. Use a mesh whose geometry has degree 1.")
     if mesh.geometry.x.dtype != np.float64:
         raise ValueError(f"The {name} is in single precision. Create it with dtype=numpy.float64.")
+
+
+def mesh_of(function: fem.Function, name: str) -> Mesh:
+    if not isinstance(function, fem.Function):
+        raise TypeError(f"{name} must be a dolfinx Function, not {type(function).__name__}.")
+    return function.function_space.mesh
 
 
 def owned_cell_nodes(mesh: Mesh) -> np.ndarray:
@@ -55,14 +61,6 @@ def hats(mesh: Mesh, reference: np.ndarray, derivatives: int = 0) -> np.ndarray:
     return element.tabulate(derivatives, np.ascontiguousarray(reference))[..., 0]
 
 
-def pull_back(mesh: Mesh, corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The reference coordinates of point i in the cell `corners[:, i]`, and whether it lies inside."""
-    cells = np.arange(corners.shape[0] * len(points), dtype=np.int32).reshape(len(corners), -1).T.copy()
-    return pull_back_all(
-        in_3d(corners.reshape(-1, corners.shape[2])), cells, mesh.topology.dim, in_3d(1.0 * points)
-    )
-
-
 def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each point: an owned cell that holds it, its reference coordinates there, and the cell's priority.
 
@@ -74,7 +72,8 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     priority = np.full(len(points), -np.inf)
     corners = cell_corners(mesh)
     point, cell = _candidates(mesh, corners, points)
-    found, inside = pull_back(mesh, corners[:, cell], points[point])
+    nodes = owned_cell_nodes(mesh)[cell]
+    found, inside = pull_back_all(mesh.geometry.x, nodes, mesh.topology.dim, in_3d(points[point]))
     point, cell, found = point[inside], cell[inside], found[inside]
     score = corners[:, cell].mean(axis=0) @ OBLIQUE[: points.shape[1]]
     np.maximum.at(priority, point, score)
@@ -101,4 +100,4 @@ def _candidates(mesh: Mesh, corners: np.ndarray, points: np.ndarray) -> tuple[np
 
 def in_3d(points: np.ndarray) -> np.ndarray:
     """The points with zeros for the coordinates that they lack, as DOLFINx wants them."""
-    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    return np.pad(np.ascontiguousarray(points, float), [(0, 0), (0, 3 - points.shape[1])])

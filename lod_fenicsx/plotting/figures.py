@@ -26,6 +26,12 @@ def aspect(sides: np.ndarray) -> Literal["equal", "auto"]:
     return "equal" if sides.max() <= _SLENDER * sides.min() else "auto"
 
 
+def tidy_ticks(ax: Axes) -> None:
+    """Keep the labels of small lengths, such as 0.00025, from running into each other."""
+    ax.ticklabel_format(scilimits=(-2, 4))
+    ax.locator_params(axis="x", nbins=5)
+
+
 def save_figure(
     figure: Figure | Axes, path: str | os.PathLike, *, dpi: float = 150, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> None:

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap, LogNorm, Normalize
 
-from ..meshing.cells import bounding_box, cell_corners, require_straight
-from .figures import aspect, panels
+from ..meshing.cells import bounding_box, cell_corners, mesh_of, require_straight
+from .figures import aspect, panels, tidy_ticks
 from .raster import rasterise
 
 _DECADES = 12  # A log scale ends this far below its top, or round-off would take most of its colours.
@@ -32,7 +32,7 @@ def plot(
     A vector shows its length, and a tensor the mean of its diagonal. With `log`, the magnitude is drawn and
     zeros stay blank. `limits` are the ends of the colour scale, and `pixels` the samples along each side.
     """
-    mesh = function.function_space.mesh
+    mesh = mesh_of(function, "What plot draws")
     _require_plane(mesh)
     if pixels < 1:
         raise ValueError(f"pixels must be at least 1, not {pixels}.")
@@ -54,6 +54,7 @@ def plot(
         aspect=aspect(upper - lower),
         interpolation_stage="rgba",
     )
+    tidy_ticks(ax)
     if colorbar:
         ax.figure.colorbar(drawn, ax=ax)
     if title is None:
@@ -81,9 +82,10 @@ def plot_mesh(mesh: Mesh, *, ax: Axes | None = None, color: str = "0.55", width:
 
 
 def _require_plane(mesh: Mesh) -> None:
-    if mesh.topology.dim != 2:
-        raise ValueError(f"Only 2D meshes can be drawn, not {mesh.topology.dim}D ones. Use write_paraview.")
     require_straight(mesh)
+    if (mesh.topology.dim, mesh.geometry.dim) != (2, 2):
+        kind = "surfaces in space" if mesh.topology.dim == 2 else f"{mesh.topology.dim}D ones"
+        raise ValueError(f"Only 2D meshes can be drawn, not {kind}. Use write_paraview.")
 
 
 def _log_limits(image: np.ndarray) -> tuple[float, float]:

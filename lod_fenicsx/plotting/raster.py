@@ -4,7 +4,8 @@ import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
-from ..meshing.cells import TOLERANCE, cell_corners, hats, owned_cell_nodes, pull_back
+from ..meshing.cells import hats, in_3d, owned_cell_nodes
+from ..meshing.mapping import TOLERANCE, pull_back_all
 from ..output import mesh_values
 
 _BATCH = 2**16  # Pairs of a cell and a pixel that are tested at once.
@@ -23,7 +24,8 @@ def rasterise(function: fem.Function, lower: np.ndarray, upper: np.ndarray, pixe
     cellwise, values = mesh_values(function)
     values = as_scalars(values)
     nodes = owned_cell_nodes(mesh)
-    corners = (cell_corners(mesh) - lower) * (pixels / (upper - lower)) - 0.5  # Pixel centres are integers.
+    x = (mesh.geometry.x[:, :2] - lower) * (pixels / (upper - lower)) - 0.5  # Pixel centres are integers.
+    corners, x = x.take(nodes.T, axis=0), in_3d(x)
     first = np.ceil(corners.min(axis=0) - TOLERANCE).clip(0, pixels).astype(int)
     spans = np.floor(corners.max(axis=0) + 1 + TOLERANCE).clip(0, pixels).astype(int) - first
     counts = spans[:, 0] * spans[:, 1]
@@ -34,7 +36,7 @@ def rasterise(function: fem.Function, lower: np.ndarray, upper: np.ndarray, pixe
         pair = np.arange(start, min(start + _BATCH, total))
         cell = np.searchsorted(ends, pair, side="right")
         pixel = first[cell] + np.stack(np.divmod(ends[cell] - 1 - pair, spans[cell, 1]), axis=1)
-        reference, inside = pull_back(mesh, corners[:, cell], pixel)
+        reference, inside = pull_back_all(x, nodes[cell], 2, in_3d(pixel))
         cell, pixel, reference = cell[inside], pixel[inside], reference[inside]
         sampled = values[cell] if cellwise else (hats(mesh, reference)[0] * values[nodes[cell]]).sum(axis=1)
         # On an edge the larger value wins, whatever the numbering and the ranks.
