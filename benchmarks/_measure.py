@@ -2,9 +2,9 @@
 
 import json
 import pickle
-import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 from _cases import COMM, MULTIGRID, MUMPS, Case, solved, timed
@@ -12,22 +12,26 @@ from _cases import COMM, MULTIGRID, MUMPS, Case, solved, timed
 from lod_fenicsx.correctors import fronts, plain
 from lod_fenicsx.correctors.sweep import Patches
 from lod_fenicsx.mesh.ownership import Ownership
+from lod_fenicsx.multiscale import method
+from lod_fenicsx.multiscale.memory import estimate_memory
 from lod_fenicsx.parallel import Route
 
 SAMPLE = 12  # patches that the plain solver is timed on
 
 
-def peak_memory():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+def resident(label):
+    """In GiB: "VmRSS:" is this process's memory now, and "VmHWM:" its peak."""
+    words = Path("/proc/self/status").read_text().split()
+    return int(words[words.index(label) + 1]) / 2**20
 
 
 def watch(kind, name, amount=None):
-    """A list that gets a number for each call of a method: its seconds, or an amount from its arguments."""
-    found, method = [], getattr(kind, name)
+    """A list that gets an entry for each call of a function: its seconds, or an amount from its arguments."""
+    found, function = [], getattr(kind, name)
 
     def watched(*arguments):
         start = time.perf_counter()
-        result = method(*arguments)
+        result = function(*arguments)
         found.append(amount(*arguments) if amount else time.perf_counter() - start)
         return result
 
@@ -55,11 +59,14 @@ def dgemm_rate(size=2000):
 def main(dim, coarse, fine, layers, extras):
     small = Case(dim, 4, 16)  # Warms the caches of compiled forms and loops.
     small.problem(layers=1).solve(), small.fine_problem(MUMPS).solve()
-    at_start = peak_memory()
+    at_start = resident("VmHWM:")
     case = Case(dim, coarse, fine)
     kernels = watch(fronts.CondensedPatches, "solve")
+    checks = watch(method, "check_memory", lambda *work: (estimate_memory(*work) / 2**30, resident("VmRSS:")))
     sent = [[]]
     if "traffic" in extras:
+        # Reset the peak, or it would be that of DOLFINx making the whole mesh on rank 0.
+        Path("/proc/self/clear_refs").write_text("5")
         sent = [
             watch(
                 Route,
@@ -73,7 +80,7 @@ def main(dim, coarse, fine, layers, extras):
             ),
         ]
     seconds, problem = timed(lambda: solved(case.problem(layers=layers)))
-    flops, memory = problem.space._method.patches.work["flops"], peak_memory()
+    flops, memory = problem.space._method.patches.work["flops"], resident("VmHWM:")
     phases, in_kernels = problem.space.timings, sum(kernels)
     best = seconds
     for _ in range(2 if "again" in extras else 0):
@@ -84,6 +91,8 @@ def main(dim, coarse, fine, layers, extras):
         "best": best,
         "seconds": seconds,
         "memory": COMM.allgather(memory),
+        "estimated growth": checks[0][0],
+        "growth": memory - checks[0][1],
         "at start": COMM.allgather(at_start),
         "flops": COMM.allgather(flops),
         "sent": COMM.allgather(sum(map(sum, sent))),

@@ -63,8 +63,8 @@ def speed():
     )
     two = measure(*PAPER, "again", ranks=2)["best"]
     with ThreadPoolExecutor() as pool:
-        side_by_side = max(run["seconds"] for run in pool.map(lambda _: measure(*PAPER), range(2)))
-    gains = paper["best"] / two, 2 * paper["seconds"] / side_by_side
+        side_by_side = max(run["best"] for run in pool.map(lambda _: measure(*PAPER, "again"), range(2)))
+    gains = paper["best"] / two, 2 * paper["best"] / side_by_side
     row(
         "the same, on two ranks (the best of three solves on each)",
         "{:.2f} times faster; two independent runs gain {:.2f}".format(*gains),
@@ -94,6 +94,10 @@ def speed():
     row(
         "flop rate of the patch kernels, as a share of DGEMM's",
         *(f"{rate / paper['dgemm']:.0%}" for rate in rates),
+    )
+    row(
+        "GiB that the heavy work adds, estimated and real",
+        *(f"{run['estimated growth']:.2f}, {run['growth']:.2f}" for run in runs),
     )
     print(
         f"\nDGEMM runs at {paper['dgemm'] / 1e9:.0f} GFlop/s. "

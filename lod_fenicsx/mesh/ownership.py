@@ -18,8 +18,9 @@ class Ownership:
         costs = np.ones(coarse.size)
         if comm.size > 1:
             sample, patches = coarse.sample_patches(layers)
-            # Nested dissection of n unknowns takes n^1.5 operations in 2D and n^2 in 3D.
-            work = (patches @ children.astype(float)) ** ((coarse.reference.dim + 1) / 2)
+            # Fitted to CPU times. It is steeper than nested dissection's n^1.5 or n^2, because the small
+            # patches at the boundary share more of their fronts.
+            work = (patches @ children.astype(float)) ** 2.5
             costs = np.interp(np.arange(coarse.size), sample, work)
         self.ranks = ((np.cumsum(costs) - costs / 2) * comm.size / costs.sum()).astype(np.int32)
         self.cells = range(*np.searchsorted(self.ranks, [comm.rank, comm.rank + 1]).tolist())
