@@ -1,6 +1,7 @@
 """How long work runs: its BLAS threads, the time of each phase, and its progress bar."""
 
 import os
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
@@ -34,7 +35,11 @@ class Monitor:
             self._switch(outer)
 
     def track[T](self, items: Collection[T]) -> Iterable[T]:
-        return tqdm(items, desc=self._phase, leave=False, unit="") if self._visible else items
+        if not self._visible:
+            return items
+        # A log file keeps every frame. Under mpirun a terminal looks like one too, so the bar stays on.
+        seconds = 0.1 if sys.stderr.isatty() else 2
+        return tqdm(items, desc=self._phase, leave=False, unit="", mininterval=seconds)
 
     def _switch(self, name: str | None) -> str | None:
         outer, now = self._phase, time.perf_counter()

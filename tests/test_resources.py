@@ -11,6 +11,7 @@ from problems import COMM, Diffusion, distance, ignore_coverage, nested_pair, ra
 from threadpoolctl import ThreadpoolController
 
 import lod_fenicsx as lod
+from lod_fenicsx.monitor import Monitor
 from lod_fenicsx.multiscale import memory
 
 pytestmark = ignore_coverage
@@ -24,6 +25,14 @@ def test_nothing_is_printed_unless_asked(capfd, patch_solver):
     assert capfd.readouterr() == ("", "")
     case.solve(layers=1, progress=True)
     assert ("patches" in capfd.readouterr().err) == (COMM.rank == 0)
+
+
+def test_progress_does_not_flood_a_log(capfd, monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr("tqdm.std.time", lambda: clock[0])
+    for _ in Monitor(MPI.COMM_SELF, progress=True).track(range(480)):
+        clock[0] += 0.125
+    assert 20 <= capfd.readouterr().err.count("/480") <= 31  # frames in a minute
 
 
 def test_blas_runs_on_one_thread_and_is_left_as_found(monkeypatch):
