@@ -92,6 +92,12 @@ def test_shape_settles_whether_the_first_row_and_column_are_coordinates(save):
         ("x (m),y (m),k [mD]", "{x},{y},{k}", None, 2),
         ("x;y;Perm (mD);poro", "{x};{y};{k};1", "perm", 2),
         ("X Y Z", "{x} {y} {k}", "z", 2),
+        ("x (m) y (m) k [W/m K]", "{x} {y} {k}", None, 2),
+        ("x y perm\n(m) (m) (mD)", "{x} {y} {k}", None, 2),
+        ("x_coord,y_coord,perm\nm,m,mD", "{x},{y},{k}", None, 2),
+        ("i,j,perm\n-,-,mD", "{i},{j},{k}", 2, None),
+        ("x,z,perm", "{x},{y},{k}", None, 2),
+        ("j,k,perm", "{i},{j},{k}", "perm", None),
         ("I,J,K,PERMX", "{i},{j},1,{k}", None, None),
         ("i,j,k", "{i},{j},{k}", "k", None),
         ("Samples\n3\nXlocation\nYlocation\nPrimary", "{x} {y} {k}", None, 2),
@@ -107,7 +113,31 @@ def test_rows_that_give_their_position_may_come_in_any_order(save, header, row, 
         assert_array_equal(field.spacing[0], width)
 
 
+@pytest.mark.parametrize("header", ["", "east north perm\n", "a title\n3\neast\nnorth\nperm\n"])
+def test_unknown_positions_in_another_order_give_a_warning(save, header):
+    cells = [(i, j) for j in range(2) for i in range(3)]
+    in_order, sorted_by_x, top_first = (
+        save(f"{n}.txt", header + "".join(f"{i} {j} {PLOT[i, j]}\n" for i, j in order))
+        for n, order in enumerate([cells, sorted(cells), cells[3:] + cells[:3]])
+    )
+    field = load_field(in_order, (3, 2), 2)
+    assert_array_equal(field.values, PLOT)
+    assert not field.notes
+    for path in (sorted_by_x, top_first):
+        with pytest.warns(UserWarning, match="columns 0, 1 look like positions"):
+            read_field(path, (3, 2), 2)
+
+
+def test_a_bent_grid_says_that_its_coordinates_are_not_used(save):
+    text = "i,k,x,z,perm\n0,0,0,0,1\n0,1,0.1,1,2\n1,0,50,0,3\n1,1,50.1,1,4\n"
+    field = load_field(save("a.csv", text))
+    assert field.values.tolist() == [[1, 2], [3, 4]]
+    assert field.axes == (0, 2)
+    assert "no straight grid" in field.notes[0]
+
+
 def test_values_may_have_the_names_of_positions(save):
+    assert read_field(save("c.csv", "i,k,poro\n1,5,0.1\n2,7,0.2\n"), (2,), "poro").tolist() == [0.1, 0.2]
     components = save("a.csv", "x,y,z\n1,2,3\n4,5,6\n")
     assert [read_field(components, (2,), name).tolist() for name in "xyz"] == [[1, 4], [2, 5], [3, 6]]
     assert read_field(save("a.gslib", "2 1 1\n1\nk\n1\n2\n3\n4\n"), keyword=1).tolist() == [3, 4]
@@ -159,6 +189,12 @@ def test_decimal_settles_a_doubtful_comma(save):
         ("a.txt", "1\n2\n3\n4\n", {"shape": (2.0, 2)}, "whole numbers"),
         ("a.txt", "kx ky\n" + "1 2\n" * 4, {"shape": (2, 2)}, "give `keyword` .* kx, ky"),
         ("a.csv", "x,y,k\n0,0,1\n1,1,2\n", {}, "do not fill a grid"),
+        ("a.csv", "x,y,z\n0,0,1\n0,1,2\n1,0,3\n1,0,4\n", {"shape": (2, 2), "keyword": "z"}, "do not fill"),
+        ("a.csv", "i,j,v\n0,0,1\n1,0,2\n0,NA,3\n1,NA,4\n", {}, "line 4 has no position in column j"),
+        ("a.csv", "i,j,v\n1,1,1\n2,1,2\n4,1,3\n", {}, "column i skips from 2 to 4"),
+        ("a.txt", "# name: K\n# type: sparse matrix\n# nnz: 2\n1 1 5\n2 2 8\n", {}, "not a full 2D"),
+        ("a.txt", "# name: K\n# type: uint8 matrix\n# ndims: 2\n 2 1\n 7\n 8\n", {}, "not a full 2D"),
+        ("a.csv", "x,y,z\n0,0,1\n1,0,2\n0,1,3\n1,1,4\n", {}, "give `keyword` if they are in z"),
         ("a.csv", "x,y\n0.5,1\n1.5,1\n", {}, "no column of values"),
         ("a.csv", "x,y,z\n0,0,1\n1,0,1\n", {"shape": (2,)}, "give `keyword` if they are in z"),
         ("a.txt", "K =\n\n   1.0e+03 *\n\n  0.1  0.2\n  4.0  5.0\n", {}, "display of a matrix"),

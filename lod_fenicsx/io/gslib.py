@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from .field import Field, Keyword, Shape, even_spacing
+from .field import Field, Keyword, Shape
 from .positions import place_by_position
 from .source import count_cells, times
 from .spelling import is_number, to_number
@@ -34,7 +34,7 @@ def read_gslib(text: str, shape: Shape | None, keyword: Keyword, decimal: str | 
             raise ValueError(
                 f"the header does not say which grid the {len(table.rows):,} rows fill; give `shape`"
             )
-        field = Field.from_grid(fill_grid(table, shape, keyword), spacing=even_spacing(shape, sizes))
+        field = fill_grid(table, shape, keyword, sizes)
     missing = np.isin(field.values, _NO_DATA)
     if not missing.any():
         return field

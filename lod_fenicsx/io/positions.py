@@ -1,49 +1,91 @@
 """Lists of cells in which each row says where it belongs, by coordinates or by indices."""
 
 import math
-import re
 
 import numpy as np
 
-from .field import Field, Keyword
+from .field import Field, Keyword, Shape
 from .source import listing
-from .table import Table, bare_name
-
-# As spreadsheets, GSLIB and Petrel call them: x, Xlocation, x_coord, I, i_index.
-_POSITION = re.compile(r"([xyz])[ _-]?(?:coord(?:inate)?|loc(?:ation)?)?|([ijk])[ _-]?(?:index)?")
+from .spelling import is_number
+from .table import Table, axis_of, bare_name
 
 
 def place_by_position(table: Table, keyword: Keyword) -> Field | None:
-    """Use the columns x, y and z, or else i, j and k, so that the order of the rows does not matter."""
+    """Use two or three of the columns x, y and z, or else of i, j and k. Rows may then come in any order."""
     columns = _position_columns(table, keyword)
-    systems = [[axis for axis in axes if axis in columns] for axes in ("xyz", "ijk")]
-    systems = [axes for axes in systems if axes[:2] in (["x", "y"], ["i", "j"])]
+    systems = ["".join(axis for axis in axes if axis in columns) for axes in ("xyz", "ijk")]
+    plans = [axes for axes in systems if axes[:2] in ("xy", "ij")]
+    # A vertical section needs a third column, or its z or k holds the values.
+    systems = plans or [axes for axes in systems if len(table.names) > len(axes) == 2]
     if not systems:
         return None
-    values = table.column(_value_column(table, keyword, [columns[axis] for axes in systems for axis in axes]))
     for axes in systems:  # A bent grid has its order in the indices alone.
         centres, indices = zip(
             *[np.unique(table.column(columns[axis]), return_inverse=True) for axis in axes]
         )
-        shape = tuple(map(len, centres))
-        if len(values) == math.prod(shape) == np.unique(indices, axis=1).shape[1]:
-            grid = np.empty(shape)
-            grid[indices] = values
-            return _spaced(grid, centres) if axes[0] == "x" else Field.from_grid(grid)
-    if list(map(bare_name, table.names)) == ["x", "y", "z"]:  # Then they name a tensor's components.
+        shape, points = tuple(map(len, centres)), np.unique(indices, axis=1).shape[1]
+        if is_grid := len(table.rows) == math.prod(shape) == points:
+            break
+    # These names may also stand for a tensor's components, or for other values.
+    is_doubtful = not plans or (keyword is not None and list(map(bare_name, table.names)) == list("xyz"))
+    if is_doubtful and 2 * points <= max(len(table.rows), math.prod(shape)):
         return None
-    names = listing(table.names[columns[axis]] for axis in systems[-1])
-    raise ValueError(f"the {len(values):,} points in columns {names} do not fill a grid once each")
+    column = _value_column(table, keyword, [columns[axis] for axis in "".join(systems)])
+    for axis, lines, index in zip(axes, centres, indices):
+        if len(bad := np.flatnonzero(~np.isfinite(lines[index]))):
+            raise ValueError(
+                f"line {table.lines[bad[0]]} has no position in column {table.names[columns[axis]]}"
+            )
+    if not is_grid:
+        names = listing(table.names[columns[axis]] for axis in axes)
+        raise ValueError(f"the {len(table.rows):,} points in columns {names} do not fill a grid once each")
+    grid = np.empty(shape)
+    grid[indices] = table.column(column)
+    if axes[0] in "xyz":
+        return _spaced(grid, centres, axes)
+    for axis, lines in zip(axes, centres):
+        _require_no_gap(table.names[columns[axis]], lines)
+    notes = [
+        "the coordinates form no straight grid, so the indices place the values, in cells of no set size"
+    ]
+    return Field.from_grid(grid, axes=[*map("ijk".index, axes)], notes=notes if len(systems) > 1 else [])
+
+
+def order_notes(table: Table, shape: Shape, values: int) -> list[str]:
+    """A warning if leading columns, whatever their names, show that the rows do not run with x fastest."""
+    lengths = [length for length in shape if length > 1]
+    leading = [i for i in range(min(4, len(table.rows[0]))) if i != values]
+    words = {i: {row[i] for row in table.rows} for i in leading}
+    columns = [i for i in leading if len(words[i]) in lengths and all(map(is_number, words[i]))]
+    columns = columns[: len(lengths)]
+    if len(columns) < 2 or len({tuple(row[i] for i in columns) for row in table.rows}) < len(table.rows):
+        return []
+    order = np.lexsort([table.column(i) for i in columns])
+    if [len(words[i]) for i in columns] == lengths and (np.diff(order) == 1).all():
+        return []
+    return [
+        f"columns {listing(columns)} look like positions, but the values are read in the rows' order, with x "
+        "fastest; to place them, name those columns x, y and z in a header"
+    ]
 
 
 def _position_columns(table: Table, keyword: Keyword) -> dict[str, int]:
     names = [bare_name(name) for name in table.names]
     if table.width() != len(names) or names[:10] == list("abcdefghij"):  # A spreadsheet's letters
         return {}
-    matches = {i: match for i, name in enumerate(names) if (match := _POSITION.fullmatch(name))}
+    axes = {i: axis for i, name in enumerate(names) if (axis := axis_of(name))}
     # The wanted column holds values, even if it is called z or k.
-    wanted = table.pick(keyword) if keyword is not None and len(matches) > 1 else None
-    return {match[1] or match[2]: i for i, match in reversed(matches.items()) if i != wanted}
+    wanted = table.pick(keyword) if keyword is not None and len(axes) > 1 else None
+    return {axis: i for i, axis in reversed(axes.items()) if i != wanted}
+
+
+def _require_no_gap(name: str, lines: np.ndarray) -> None:
+    steps = np.diff(lines)
+    if len(steps) and np.ptp(steps):
+        before = steps.argmax()
+        raise ValueError(
+            f"column {name} skips from {lines[before]:g} to {lines[before + 1]:g}; list inactive cells too"
+        )
 
 
 def _value_column(table: Table, keyword: Keyword, positions: list[int]) -> int:
@@ -55,7 +97,7 @@ def _value_column(table: Table, keyword: Keyword, positions: list[int]) -> int:
     return numeric[0] if keyword is None and len(numeric) == 1 else table.pick(keyword)
 
 
-def _spaced(values: np.ndarray, centres: tuple[np.ndarray, ...]) -> Field:
+def _spaced(values: np.ndarray, centres: tuple[np.ndarray, ...], axes: str) -> Field:
     steps = [np.diff(axis) for axis in centres]
     spacing = [
         np.full(len(step) + 1, step.mean()) if len(step) and np.ptp(step) <= 1e-3 * step.mean() else None
@@ -63,4 +105,4 @@ def _spaced(values: np.ndarray, centres: tuple[np.ndarray, ...]) -> Field:
     ]
     uneven = any(len(step) and widths is None for step, widths in zip(steps, spacing))
     notes = ["the coordinates are unevenly spaced, and only order the values"] if uneven else []
-    return Field.from_grid(values, spacing=spacing, notes=notes)
+    return Field.from_grid(values, axes=[*map("xyz".index, axes)], spacing=spacing, notes=notes)

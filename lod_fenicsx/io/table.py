@@ -15,6 +15,9 @@ _COMMENT_MARKS = ("#", "%", "!", "//", "--", "```")
 _SPREADSHEET_ERRORS = tuple(word for word in MISSING if word.startswith("#"))
 _DECIMAL_COMMA_OR_TWO_COLUMNS = re.compile(r"[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|\sunit\d+ scale\d+)$")  # The last is Petrel's.
+_WORD_AND_UNIT = re.compile(r"[^\s(\[]\S* (?:\([^()]*\)|\[[^][]*\])(?!\S)|\S+")
+# As spreadsheets, GSLIB and Petrel call them: x, Xlocation, x_coord, I, i_index.
+_POSITION = re.compile(r"([xyz])[ _-]?(?:coord(?:inate)?|loc(?:ation)?)?|([ijk])[ _-]?(?:index)?")
 
 
 @dataclass
@@ -78,6 +81,12 @@ def bare_name(name: str) -> str:
     return _UNIT.sub("", name).lower()
 
 
+def axis_of(name: str) -> str | None:
+    """The letter of the coordinate or index that a column's name stands for, if any."""
+    match = _POSITION.fullmatch(bare_name(name))
+    return match and (match[1] or match[2])
+
+
 def _matches(names: Iterable[str], wanted: str) -> list[int]:
     return [i for i, name in enumerate(names) if name == wanted]
 
@@ -99,8 +108,9 @@ def split_table(text: str, decimal: str | None, cells: int | None, keyword: Keyw
         rows[start - 1].insert(0, "")  # R's write.table puts nothing above its row labels.
     above = [_split(line.lstrip("#%!/- "), delimiter) for n, line in comments.items() if n < numbers[start]]
     headers = [*reversed(rows[:start]), *reversed(above)]
-    wanted = {str(keyword).lower(), "x", "y"}  # These tell the names from a row of units.
-    headers.sort(key=lambda header: -len(wanted.intersection(map(bare_name, header))))
+    if delimiter is None:  # Blanks have cut the units off their names.
+        headers += [_WORD_AND_UNIT.findall(" ".join(header)) for header in headers]
+    headers.sort(key=lambda header: _likeness_to_names(header, keyword), reverse=True)
     table = Table(rows[start:], numbers[start:], [], decimal, "," if delimiter == ";" else None)
     _name_columns(table, headers)
     if delimiter == "," and not (
@@ -116,6 +126,12 @@ def split_table(text: str, decimal: str | None, cells: int | None, keyword: Keyw
                 f"{example!r} may be one number or two; give `decimal` as ',' for one or '.' for two"
             )
     return table
+
+
+def _likeness_to_names(header: list[str], keyword: Keyword) -> tuple[bool, int]:
+    """Positions and the wanted column tell the names from a row of units."""
+    wanted = bare_name(str(keyword))
+    return wanted in map(bare_name, header), len(set(map(axis_of, header)) - {None})
 
 
 def _is_comment(line: str) -> bool:

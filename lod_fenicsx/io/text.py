@@ -1,12 +1,13 @@
 """Lays rows of numbers on a grid: as a table, as one row for each cell, or as one run of values."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from .field import Field, Keyword, Shape
-from .positions import place_by_position
+from .field import Field, Keyword, Shape, even_spacing
+from .positions import order_notes, place_by_position
 from .source import count_cells, times
 from .spelling import is_number
 from .table import Table, split_table
@@ -17,6 +18,9 @@ _MISLEADING = {
         "this is MATLAB's or Octave's display of a matrix, which is scaled or cut in parts; use save -ascii"
     ),
     r"# name: .*\n# type: (?s:.*)\n# name: ": "this Octave file holds several variables; save one alone",
+    r"# name: .*\n# type: (.*\n# ndims: |.*(sparse|diagonal|permutation|range))": (
+        "this Octave variable is not a full 2D matrix of doubles; make it one, and use save -ascii"
+    ),
     r"\A# vtk DataFile": "VTK files are not read; save the values as CSV or NumPy",
 }
 
@@ -43,7 +47,7 @@ def read_text(text: str, shape: Shape | None, keyword: Keyword, decimal: str | N
         for candidate in (table, whole, _without_scales(table), None if is_list else _without_labels(table)):
             if candidate and candidate.width() != 1 and shape in (size := _size(candidate), (*size, 1)):
                 return _as_picture(candidate, [])
-    return Field.from_grid(fill_grid(table, shape, keyword))
+    return fill_grid(table, shape, keyword)
 
 
 def _size(table: Table) -> tuple[int, int]:
@@ -103,11 +107,18 @@ def _without_labels(table: Table) -> Table | None:
     return replace(table, rows=[row[1:] for row in table.rows])
 
 
-def fill_grid(table: Table, shape: Shape, keyword: Keyword) -> np.ndarray:
+def fill_grid(table: Table, shape: Shape, keyword: Keyword, sizes: Sequence[float] = ()) -> Field:
     """Fill a grid with x fastest, from one column or from all the values in turn."""
+    if len(table.rows) == count_cells(shape) and table.width() is not None:
+        column = table.pick(keyword)
+        values, notes = table.column(column), order_notes(table, shape, column)
+    else:
+        values, notes = _one_run(table, shape, keyword), []
+    return Field.from_grid(values.reshape(shape, order="F"), spacing=even_spacing(shape, sizes), notes=notes)
+
+
+def _one_run(table: Table, shape: Shape, keyword: Keyword) -> np.ndarray:
     cells, width = count_cells(shape), table.width()
-    if len(table.rows) == cells and width is not None:
-        return table.column(table.pick(keyword)).reshape(shape, order="F")
     words = [word for row in table.rows for word in (row if width else _without_padding(row))]
     while len(words) % cells and not words[-1]:
         words.pop()
@@ -126,7 +137,7 @@ def fill_grid(table: Table, shape: Shape, keyword: Keyword) -> np.ndarray:
             f"the {len(words):,} values fill `shape` {times(shape)} {blocks} times; "
             f"correct `shape`, or give `keyword` from 0 to {blocks - 1} to pick one run"
         )
-    return table.numbers(words[block * cells : (block + 1) * cells]).reshape(shape, order="F")
+    return table.numbers(words[block * cells : (block + 1) * cells])
 
 
 def _without_padding(row: list[str]) -> list[str]:
