@@ -38,6 +38,7 @@ def files(folder, monkeypatch):
             "PERMX\n4*2 4*6 /\nPERMY\n8*99 /\nPERMZ\n4*1 4*9 /\n"
         )
         write_bar("bar.msh")
+        write_bar("ramp.msh", slope=0.75)
     COMM.barrier()
 
 
@@ -45,9 +46,9 @@ def rough():
     return 10 ** np.random.default_rng(0).uniform(-2, 2, (24, 20))
 
 
-def write_bar(path):
+def write_bar(path, slope=0):
     """[0, 2] x [0, 1], with sand left of x = 1 and clay right of it. The group "ends" overlaps two others."""
-    points = [[x / 2, y / 2, 0] for x in range(5) for y in range(3)]
+    points = [[x / 2, y / 2, slope * y / 2] for x in range(5) for y in range(3)]
     quads = [[n, n + 3, n + 4, n + 1] for n in range(12) if n % 3 < 2]
     groups = {1: (0, 1), 2: (12, 13), 3: (6, 7), 4: (0, 1, 12, 13)}
     lines = [[n, n + 1] for starts in groups.values() for n in starts]
@@ -193,6 +194,12 @@ def test_inspect_solves_nothing_and_keeps_floored_cells_out_of_the_threshold(rep
     assert Image.open("seen.png").format == "PNG"
 
 
+def test_a_surface_takes_conditions_and_can_be_inspected(report):
+    found = report("solve ramp.msh --dirichlet left=1 right=0 --refine 1 --tolerance 1e-9")
+    assert found["outflow"]["right"] == pytest.approx(1.25 / 2)  # its width over its length
+    assert report("inspect ramp.msh --refine 1")["fine_cells"] == 32
+
+
 @pytest.mark.parametrize("files_given", ["stripes.png", "bar.msh --field stripes.png"])
 def test_inspect_shows_labels_that_have_no_conductivity_yet(report, files_given):
     found = report(f"inspect {files_given} --phases 10=1")
@@ -243,6 +250,9 @@ def test_summary_progress_and_warnings_come_once(run):
         ("solve rough.npy --flow z", 1, "--flow z"),
         ("solve rough.npy --png rough.npy/a.png", 1, "Cannot write"),
         ("solve stripes.png --png stripes.png", 1, "it is the input"),
+        ("solve ramp.msh", 1, "no effective conductivity"),
+        ("solve ramp.msh --dirichlet left=1 --png a.png", 1, "use --paraview"),
+        ("inspect ramp.msh --field comma.csv --decimal ,", 1, "use --material"),
         ("solve bar.msh --material rock=1", 1, "sand (5), clay (6)"),
         ("solve bar.msh --material sand=1", 1, "4 cells have no conductivity (clay)"),
         ("solve bar.msh --dirichlet left=0 --neumann seam=1", 1, "inside"),

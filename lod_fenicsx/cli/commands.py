@@ -94,18 +94,23 @@ def inspect(options: Namespace, console: Console) -> Report:
         write_paraview(options.paraview, coefficient=model.coefficient, coverage=diagnosis.coverage)
     if options.png:
         pictures.draw(options.png, model, {"coefficient": model.coefficient}, diagnosis)
+    report |= {
+        "high_from": float(diagnosis.threshold),
+        "high_share": float(diagnosis.high_share),
+        "diagnosis": [respell(line) for line in str(diagnosis).splitlines()],
+    }
+    if model.mesh.geometry.dim == model.dim:
+        report["sketch"] = _sketch(source, model)
+    return report | {"written": written}
+
+
+def _sketch(source: Grid | Geometry, model: Model) -> list[str]:
     if isinstance(source, Grid):
         values = source.conductivity()[0]
         image = pictures.cut_grid(values.reshape(-1, *values.shape[-model.dim :]).mean(0), source.spacing)
     else:
         image = pictures.cut_function(model, model.coefficient)
-    return report | {
-        "high_from": float(diagnosis.threshold),
-        "high_share": float(diagnosis.high_share),
-        "diagnosis": [respell(line) for line in str(diagnosis).splitlines()],
-        "sketch": pictures.sketch(image._replace(values=np.log(image.values))),
-        "written": written,
-    }
+    return pictures.sketch(image._replace(values=np.log(image.values)))
 
 
 def _summarise(model: Model) -> Report:

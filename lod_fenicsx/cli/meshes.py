@@ -44,6 +44,7 @@ class Geometry:
             for kind in ("neumann", "robin", "dirichlet")
             for group, value in getattr(options, kind) or ()
         ]
+        self._check_surface(has_conditions=bool(conditions))
         material, source = self._cell_labels(materials), self._cell_labels(sources)
         self._require_materials(material)
         facet_tags = self._facet_tags(conditions)
@@ -76,6 +77,18 @@ class Geometry:
             self.report["flow"] = "xyz"[axis]
         self.report |= {"size": (model.upper - model.lower).tolist(), "refine": times}
         return model
+
+    def _check_surface(self, has_conditions: bool) -> None:
+        """The flow across a box, fields and pictures all need a mesh that fills its space."""
+        if self._mesh.geometry.dim == self._dim:
+            return
+        cause = f"the mesh has {self._dim}D cells in {self._mesh.geometry.dim}D space"
+        if self._options.png:
+            raise ValueError(f"{cause}, which --png cannot draw; use --paraview")
+        if self.grid:
+            raise ValueError(f"{cause}, so no --field fits over it; use --material")
+        if not has_conditions and (self._options.flow or self._options.command == "solve"):
+            raise ValueError(f"{cause}, so it has no effective conductivity; give --dirichlet or --robin")
 
     def _field_values(self, grid: Grid) -> tuple[np.ndarray, float | None]:
         if (dim := grid.field.values.ndim) != self._dim:
