@@ -140,6 +140,16 @@ def test_a_tilted_plane_with_three_coordinates():
     assert values == pytest.approx(expected, rel=1e-9)
 
 
+def test_a_quadrilateral_with_a_corner_of_180_degrees():
+    coarse = make_mesh(
+        "quadrilateral", np.array([[0, 0], [1, 0], [0, 1], [0.5, 0.5]]), np.array([[0, 1, 2, 3]])
+    )
+    case = Diffusion((coarse, lod.refine(coarse, 2).mesh), dirichlet=left)
+    assert distance(case.solve(), case.fine_solution()) < 1e-10
+    plane = interpolated(coarse, lambda x: 1 + x[0], ("Lagrange", 1))
+    assert lod.point_values(plane, [[0.5, 0.5]]) == pytest.approx([1.5])
+
+
 def test_a_domain_in_two_parts():
     def islands(count):
         points, cells = grid("quadrilateral", [np.linspace(0, 1, count + 1)] * 2)

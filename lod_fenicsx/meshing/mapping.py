@@ -33,6 +33,8 @@ def pull_back(x: np.ndarray, cells: np.ndarray, cell: int, dim: int, point: Vect
             (p, dp), (q, dq), (r, dr) = _factor(v, 0, start), _factor(v, 1, start), _factor(v, 2, start)
             miss = plus(miss, -p * q * r, side)
             a, b, c = plus(a, dp * q * r, side), plus(b, p * dq * r, side), plus(c, p * q * dr, side)
+        if _dot(miss, miss) <= 1e-30 * (_dot(a, a) + _dot(b, b) + _dot(c, c)):
+            return start, True  # A corner of 180° has no inverse Jacobian to confirm it with.
         step, is_reached = _coordinates(a, b, c, dim, miss)
         found = plus(start, 1.0, step)
         # Outside its cell the Jacobian may be singular.
