@@ -13,7 +13,7 @@ from lod_fenicsx.correctors import fronts, plain
 from lod_fenicsx.correctors.sweep import Patches
 from lod_fenicsx.mesh.ownership import Ownership
 from lod_fenicsx.multiscale import method
-from lod_fenicsx.multiscale.memory import estimate_memory
+from lod_fenicsx.multiscale.memory import estimate_memory, kernel_number
 from lod_fenicsx.parallel import Route
 
 SAMPLE = 12  # patches that the plain solver is timed on
@@ -21,8 +21,7 @@ SAMPLE = 12  # patches that the plain solver is timed on
 
 def resident(label):
     """In GiB: "VmRSS:" is this process's memory now, and "VmHWM:" its peak."""
-    words = Path("/proc/self/status").read_text().split()
-    return int(words[words.index(label) + 1]) / 2**20
+    return kernel_number("/proc/self/status", label) / 2**20
 
 
 def watch(kind, name, amount=None):

@@ -34,7 +34,7 @@ class SharedGraph:
         return self._route.reply(rows[self._asked])
 
     def is_within(self, reach: float, sources: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        """Which vertices a path no longer than `reach` joins to a source."""
+        """Which vertices lie within `reach` of a source, along the links."""
         size = len(self.names)
 
         def walk(distances: np.ndarray) -> np.ndarray:

@@ -45,20 +45,19 @@ def iterate(
         destroying(matrix.createVecLeft()) as b,
         destroying(b.duplicate()) as x,
     ):
-        initial = latest = estimate(load, u)
-        errors = [initial.of_variation]
-        if SAFETY * errors[0] <= tolerance:
+        initial = estimate(load, u)
+        if SAFETY * initial.of_variation <= tolerance:
             return u, Convergence(initial.error, initial.error, 0)
-        next_check = np.inf
+        estimates, next_check = [initial], np.inf
 
         def test(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
             """The residual only says when to look: it hides slow modes, such as floating inclusions."""
-            nonlocal next_check, latest
+            nonlocal next_check
             if residual > next_check:
                 return ksp.ConvergedReason.ITERATING
             if iteration:
-                latest = estimate(load, u + mesh.pull(x.array_r))
-                errors.append(latest.of_variation)
+                estimates.append(estimate(load, u + mesh.pull(x.array_r)))
+            errors = [each.of_variation for each in estimates]
             if SAFETY * errors[-1] <= tolerance:
                 return ksp.ConvergedReason.CONVERGED_RTOL
             if residual == 0 or (len(errors) > 12 and errors[-1] > 0.9 * errors[-12]):
@@ -77,7 +76,7 @@ def iterate(
 
         u = system.normalise(u + mesh.pull(x.array_r))
         # Round-off may hide a tiny variation on a large offset. Only the plain error is promised.
-        error = (latest if ksp.getConvergedReason() > 0 else estimate(load, u)).error
+        error = (estimates[-1] if ksp.getConvergedReason() > 0 else estimate(load, u)).error
         if not SAFETY * error <= tolerance:
             raise RuntimeError(
                 f"The tolerance {tolerance:g} was not reached: the error is {error:.1e} after "

@@ -32,8 +32,8 @@ class Grid:
         shape = field.values.shape
         self.spacing = [np.ones(n) if widths is None else widths for widths, n in zip(field.spacing, shape)]
         self.report: Report = {"shape": list(shape)}
-        if keywords := options.diagonal or options.keyword:
-            self.report["keyword"] = ", ".join(keywords) if options.diagonal else keywords
+        if options.diagonal or options.keyword:
+            self.report["keyword"] = ", ".join(options.diagonal or [options.keyword])
         if field.axes != tuple(range(len(shape))):
             self.report["axes"] = ", ".join(
                 f"{new} is the file's {'xyz'[old]}" for new, old in zip("xyz", field.axes)

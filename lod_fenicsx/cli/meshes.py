@@ -44,7 +44,8 @@ class Geometry:
             for kind in ("neumann", "robin", "dirichlet")
             for group, value in getattr(options, kind) or ()
         ]
-        self._check_surface(has_conditions=bool(conditions))
+        has_flow = not conditions and (options.flow is not None or options.command == "solve")
+        self._check_surface(has_flow)
         material, source = self._cell_labels(materials), self._cell_labels(sources)
         self._require_materials(material)
         facet_tags = self._facet_tags(conditions)
@@ -72,13 +73,13 @@ class Geometry:
             model.L = _cellwise(mesh, cell_tags.indices, source, sources) * model.v * ufl.dx
         if conditions:
             _impose(model, conditions, facet_tags)
-        elif options.flow or options.command == "solve":
+        elif has_flow:
             model.drive_flow(axis := flow_axis(options.flow, tuple(range(self._dim))))
             self.report["flow"] = "xyz"[axis]
         self.report |= {"size": (model.upper - model.lower).tolist(), "refine": times}
         return model
 
-    def _check_surface(self, has_conditions: bool) -> None:
+    def _check_surface(self, has_flow: bool) -> None:
         """The flow across a box, fields and pictures all need a mesh that fills its space."""
         if self._mesh.geometry.dim == self._dim:
             return
@@ -87,7 +88,7 @@ class Geometry:
             raise ValueError(f"{cause}, which --png cannot draw; use --paraview")
         if self.grid:
             raise ValueError(f"{cause}, so no --field fits over it; use --material")
-        if not has_conditions and (self._options.flow or self._options.command == "solve"):
+        if has_flow:
             raise ValueError(f"{cause}, so it has no effective conductivity; give --dirichlet or --robin")
 
     def _field_values(self, grid: Grid) -> tuple[np.ndarray, float | None]:

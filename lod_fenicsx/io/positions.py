@@ -31,24 +31,19 @@ def place_by_position(table: Table, keyword: Keyword) -> Field | None:
     if is_doubtful and 2 * points <= max(len(table.rows), math.prod(shape)):
         return None
     column = _value_column(table, keyword, [columns[axis] for axis in "".join(systems)])
-    for axis, lines, index in zip(axes, centres, indices):
+    names = [table.names[columns[axis]] for axis in axes]
+    for name, lines, index in zip(names, centres, indices):
         if len(bad := np.flatnonzero(~np.isfinite(lines[index]))):
-            raise ValueError(
-                f"line {table.lines[bad[0]]} has no position in column {table.names[columns[axis]]}"
-            )
+            raise ValueError(f"line {table.lines[bad[0]]} has no position in column {name}")
     if not is_grid:
-        names = listing(table.names[columns[axis]] for axis in axes)
-        raise ValueError(f"the {len(table.rows):,} points in columns {names} do not fill a grid once each")
+        raise ValueError(
+            f"the {len(table.rows):,} points in columns {listing(names)} do not fill a grid once each"
+        )
     grid = np.empty(shape)
     grid[indices] = table.column(column)
     if axes[0] in "xyz":
         return _spaced(grid, centres, axes)
-    for axis, lines in zip(axes, centres):
-        _require_no_gap(table.names[columns[axis]], lines)
-    notes = [
-        "the coordinates form no straight grid, so the indices place the values, in cells of no set size"
-    ]
-    return Field.from_grid(grid, axes=[*map("ijk".index, axes)], notes=notes if len(systems) > 1 else [])
+    return _indexed(grid, centres, axes, names, has_coordinates=len(systems) > 1)
 
 
 def order_notes(table: Table, shape: Shape, values: int) -> list[str]:
@@ -79,15 +74,6 @@ def _position_columns(table: Table, keyword: Keyword) -> dict[str, int]:
     return {axis: i for i, axis in reversed(axes.items()) if i != wanted}
 
 
-def _require_no_gap(name: str, lines: np.ndarray) -> None:
-    steps = np.diff(lines)
-    if len(steps) and np.ptp(steps):
-        before = steps.argmax()
-        raise ValueError(
-            f"column {name} skips from {lines[before]:g} to {lines[before + 1]:g}; list inactive cells too"
-        )
-
-
 def _value_column(table: Table, keyword: Keyword, positions: list[int]) -> int:
     others = [i for i in range(len(table.names)) if i not in positions]
     if not others:
@@ -95,6 +81,17 @@ def _value_column(table: Table, keyword: Keyword, positions: list[int]) -> int:
         raise ValueError(f"the positions {listing(table.names)} have no column of values; {remedy}")
     numeric = list(filter(table.holds_numbers, others)) or others
     return numeric[0] if keyword is None and len(numeric) == 1 else table.pick(keyword)
+
+
+def _indexed(
+    values: np.ndarray, numbers: tuple[np.ndarray, ...], axes: str, names: list[str], has_coordinates: bool
+) -> Field:
+    for name, lines in zip(names, numbers):
+        if len(steps := np.diff(lines)) and np.ptp(steps):
+            before, after = lines[steps.argmax() :][:2]
+            raise ValueError(f"column {name} skips from {before:g} to {after:g}; list inactive cells too")
+    note = "the coordinates form no straight grid, so the indices place the values, in cells of no set size"
+    return Field.from_grid(values, axes=[*map("ijk".index, axes)], notes=[note] if has_coordinates else [])
 
 
 def _spaced(values: np.ndarray, centres: tuple[np.ndarray, ...], axes: str) -> Field:

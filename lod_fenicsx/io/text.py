@@ -1,7 +1,7 @@
 """Lays rows of numbers on a grid: as a table, as one row for each cell, or as one run of values."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -43,11 +43,19 @@ def read_text(text: str, shape: Shape | None, keyword: Keyword, decimal: str | N
             )
         return _as_picture(table, notes)
     if keyword is None:
-        is_list = len(table.rows) == count_cells(shape)  # Its columns may be long, and hold anything.
-        for candidate in (table, whole, _without_scales(table), None if is_list else _without_labels(table)):
+        for candidate in _readings(table, whole, count_cells(shape)):
             if candidate and candidate.width() != 1 and shape in (size := _size(candidate), (*size, 1)):
                 return _as_picture(candidate, [])
     return fill_grid(table, shape, keyword)
+
+
+def _readings(table: Table, whole: Table, cells: int) -> Iterator[Table | None]:
+    """The parts of a table that may hold the values, the likeliest first."""
+    yield table
+    yield whole
+    yield _without_scales(table)
+    if len(table.rows) != cells:  # The columns of a list of cells may be long, and hold anything.
+        yield _without_labels(table)
 
 
 def _size(table: Table) -> tuple[int, int]:

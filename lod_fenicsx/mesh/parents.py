@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..compiled import compiled
-from ..meshing.mapping import TOLERANCE, plus, pull_back, row
+from ..meshing.mapping import TOLERANCE, hat_factor, plus, pull_back, row
 from .bisection import Tree
 from .coarse import CoarseMesh
 
@@ -79,7 +79,7 @@ def _hats_at(
             else:
                 hats[i, v] = 1
                 for a in range(dim):
-                    hats[i, v] *= found[a] if v >> a & 1 else 1 - found[a]
+                    hats[i, v] *= hat_factor(v, a, found)[0]
 
 
 @compiled

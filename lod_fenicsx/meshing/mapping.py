@@ -30,7 +30,11 @@ def pull_back(x: np.ndarray, cells: np.ndarray, cell: int, dim: int, point: Vect
         miss, a, b, c = target, zero, zero, zero
         for v in range(1, size):
             side = plus(row(x, cells[cell, v]), -1.0, origin)
-            (p, dp), (q, dq), (r, dr) = _factor(v, 0, start), _factor(v, 1, start), _factor(v, 2, start)
+            (p, dp), (q, dq), (r, dr) = (
+                hat_factor(v, 0, start),
+                hat_factor(v, 1, start),
+                hat_factor(v, 2, start),
+            )
             miss = plus(miss, -p * q * r, side)
             a, b, c = plus(a, dp * q * r, side), plus(b, p * dq * r, side), plus(c, p * q * dr, side)
         if _dot(miss, miss) <= 1e-30 * (_dot(a, a) + _dot(b, b) + _dot(c, c)):
@@ -87,7 +91,7 @@ def _coordinates(a: Vector, b: Vector, c: Vector, dim: int, target: Vector) -> t
 
 
 @compiled
-def _factor(vertex: int, axis: int, at: Vector) -> tuple[float, float]:
+def hat_factor(vertex: int, axis: int, at: Vector) -> tuple[float, float]:
     """What an axis adds to the hat of a box's vertex, and its derivative."""
     return (at[axis], 1.0) if vertex >> axis & 1 else (1 - at[axis], -1.0)
 

@@ -71,15 +71,17 @@ def estimate_memory(patches: Patches, operators: Sequence[Interpolation]) -> flo
 def available_memory() -> tuple[float, float]:
     """The free bytes of this machine or container, and those within this process's own limit."""
     shared = min(
-        1024 * (_number("/proc/meminfo", "MemAvailable:") + _number("/proc/meminfo", "SwapFree:")),
-        _number("/sys/fs/cgroup/memory.max") - _number("/sys/fs/cgroup/memory.stat", "anon", missing=0),
+        1024
+        * (kernel_number("/proc/meminfo", "MemAvailable:") + kernel_number("/proc/meminfo", "SwapFree:")),
+        kernel_number("/sys/fs/cgroup/memory.max")
+        - kernel_number("/sys/fs/cgroup/memory.stat", "anon", missing=0),
     )
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    used = 1024 * _number("/proc/self/status", "VmSize:", missing=0)
+    used = 1024 * kernel_number("/proc/self/status", "VmSize:", missing=0)
     return shared, np.inf if limit == resource.RLIM_INFINITY else limit - used
 
 
-def _number(path: str, label: str | None = None, missing: float = np.inf) -> float:
+def kernel_number(path: str, label: str | None = None, missing: float = np.inf) -> float:
     """The number after a label in a file of the kernel, or the file's first."""
     try:
         words = Path(path).read_text().split()
