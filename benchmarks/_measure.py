@@ -13,8 +13,9 @@ from lod_fenicsx.correctors import fronts, plain
 from lod_fenicsx.correctors.sweep import Patches
 from lod_fenicsx.mesh.ownership import Ownership
 from lod_fenicsx.multiscale import method
-from lod_fenicsx.multiscale.memory import estimate_memory, kernel_number
-from lod_fenicsx.parallel import Route
+from lod_fenicsx.multiscale.memory import estimate_memory
+from lod_fenicsx.runtime.memory import kernel_number
+from lod_fenicsx.runtime.parallel import Route
 
 SAMPLE = 12  # patches that the plain solver is timed on
 

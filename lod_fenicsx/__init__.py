@@ -1,7 +1,9 @@
 """Localized Orthogonal Decomposition for high-contrast diffusion problems, on DOLFINx."""
 
+from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
+from types import ModuleType
 
 if find_spec("dolfinx") is None:
     raise ModuleNotFoundError(
@@ -11,18 +13,19 @@ if find_spec("dolfinx") is None:
         name="dolfinx",
     )
 
-from . import analysis, gallery, plotting
+from . import analysis, gallery
 from .accuracy.diagnosis import CoverageWarning, Diagnosis, diagnose
 from .comparison import compare
 from .flows import Flow
 from .interpolation import Geometric, NodePatch, NodeVariables, Projection, Spectral
 from .io import load_field, read_field, read_mesh, to_conductivity
 from .meshing import coefficient_from_array, meshes_from_array, refine, transfer
-from .output import check_writable, write_paraview
-from .parallel import abort_on_error
 from .problem import LinearProblem
 from .queries import Query
-from .results import boundary_flow, energy_error, flux, l2_error, point_source, point_values
+from .results.paraview import write_paraview
+from .results.values import boundary_flow, energy_error, flux, l2_error, point_source, point_values
+from .runtime.abort import abort_on_error
+from .runtime.files import check_writable
 from .space import MultiscaleSpace
 
 __version__ = version("lod-fenicsx")
@@ -62,3 +65,10 @@ __all__ = [
     "transfer",
     "write_paraview",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Matplotlib takes a second to import, so `plotting` waits for its first use."""
+    if name != "plotting":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module(".plotting", __name__)

@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from .functionals import FlowFunctional
 from .multiscale.method import Method
+from .results.functionals import FlowFunctional
 
 
 @dataclass(frozen=True)

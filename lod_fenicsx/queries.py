@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from .correctors.sweep import Rows, add
 from .flows import BalancedFlow, Flow
-from .functionals import point_functionals
 from .multiscale.basis import correct
 from .multiscale.method import Method
+from .results.functionals import point_functionals
 
 type Output = ufl.Form | Flow | ArrayLike
 

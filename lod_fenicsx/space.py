@@ -31,9 +31,9 @@ from .multiscale import projection
 from .multiscale.basis import Basis
 from .multiscale.eigen import eigenpairs
 from .multiscale.method import Method
-from .parallel import collective, on_root, share, warn
-from .petsc import Options, destroying
 from .queries import Output, Query, make_query
+from .runtime.parallel import collective, on_root, share, warn
+from .runtime.petsc import Options, destroying
 
 
 class MultiscaleSpace:

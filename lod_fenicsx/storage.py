@@ -19,8 +19,8 @@ from .interpolation.operators import NAMED
 from .meshing.cells import OBLIQUE
 from .multiscale.memory import check_memory
 from .multiscale.method import Method
-from .output import replacing
-from .parallel import collective, on_root
+from .runtime.files import replacing
+from .runtime.parallel import collective, on_root
 
 FORMAT, VERSION = "lod_fenicsx space", 1
 PART = 128  # coarse cells

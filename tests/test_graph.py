@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from problems import COMM
 
 from lod_fenicsx.accuracy.graph import SharedGraph
-from lod_fenicsx.parallel import share
+from lod_fenicsx.runtime.parallel import share
 
 
 @pytest.mark.parametrize("seed", range(4))

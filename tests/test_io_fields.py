@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from lod_fenicsx.io import load_field, read_field, source
-from lod_fenicsx.parallel import on_root
+from lod_fenicsx.runtime.parallel import on_root
 
 COMM = MPI.COMM_WORLD
 ROWS = np.array([[1.5, 2, 3], [4, 5, 0.001]])

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.testing import assert_array_equal
 
 from lod_fenicsx.io import load_field, read_field
-from lod_fenicsx.parallel import on_root
+from lod_fenicsx.runtime.parallel import on_root
 
 GRID = "DIMENS\n 3 1 2 /\nPERMX\n 1 2 3 4 5 6 /\n"
 PERMX = np.array([[1, 4], [2, 5], [3, 6]])

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lod_fenicsx.io import read_mesh
-from lod_fenicsx.parallel import on_root
+from lod_fenicsx.runtime.parallel import on_root
 
 COMM = MPI.COMM_WORLD
 NAMES = '$PhysicalNames\n3\n1 1 "left side"\n2 1 "all"\n2 2 "Rock"\n$EndPhysicalNames\n'

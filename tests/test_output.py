@@ -6,8 +6,9 @@ from dolfinx import mesh as dmesh
 from problems import COMM, interpolated
 
 from lod_fenicsx.meshing import meshes_from_array
-from lod_fenicsx.output import check_writable, replacing, write_paraview
-from lod_fenicsx.parallel import on_root
+from lod_fenicsx.results.paraview import write_paraview
+from lod_fenicsx.runtime.files import check_writable, replacing
+from lod_fenicsx.runtime.parallel import on_root
 
 
 def named(mesh, element, field, name="f"):

@@ -11,8 +11,8 @@ from problems import COMM, Diffusion, distance, ignore_coverage, nested_pair, ra
 from threadpoolctl import ThreadpoolController
 
 import lod_fenicsx as lod
-from lod_fenicsx.monitor import Monitor
-from lod_fenicsx.multiscale import memory
+from lod_fenicsx.runtime import memory
+from lod_fenicsx.runtime.monitor import Monitor
 
 pytestmark = ignore_coverage
 

@@ -6,8 +6,8 @@ from dolfinx import mesh as dmesh
 from dolfinx.fem.petsc import LinearProblem
 from mpi4py import MPI
 
-from lod_fenicsx.functionals import FlowFunctional
-from lod_fenicsx.results import boundary_flow, energy_error, flux, l2_error, point_source, point_values
+from lod_fenicsx.results.functionals import FlowFunctional
+from lod_fenicsx.results.values import boundary_flow, energy_error, flux, l2_error, point_source, point_values
 
 COMM = MPI.COMM_WORLD
 LEFT, RIGHT, BOTTOM, TOP = SIDES = (1, 2, 3, 4)

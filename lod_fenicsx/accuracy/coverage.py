@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiled import compiled
 from ..fine.system import FineSystem
-from ..parallel import start_and_total
+from ..runtime.compiled import compiled
+from ..runtime.parallel import start_and_total
 from .graph import SharedGraph
 
 LOW, COVERED, FAR, UNCOVERED = range(4)

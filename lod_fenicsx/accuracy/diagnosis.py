@@ -11,7 +11,7 @@ from dolfinx import fem
 from ..fine.system import FineSystem
 from ..interpolation import Geometric
 from ..interpolation.stability import at_free_nodes, kappa
-from ..parallel import warn
+from ..runtime.parallel import warn
 from .coverage import find_coverage
 
 HARMLESS_CONTRAST = 100.0

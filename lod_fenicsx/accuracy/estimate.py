@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..fine.system import FineSystem
-from ..petsc import destroying, options_set, reason_name
+from ..runtime.petsc import destroying, options_set, reason_name
 
 PREFIX = "lod_estimate_"
 

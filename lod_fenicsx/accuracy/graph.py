@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..parallel import Route
+from ..runtime.parallel import Route
 
 
 class SharedGraph:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ..fine.system import FineSystem
 from ..multiscale.galerkin import CoarseProblem
-from ..petsc import destroying
+from ..runtime.petsc import destroying
 from .estimate import ErrorEstimator
 from .preconditioner import TwoLevel
 

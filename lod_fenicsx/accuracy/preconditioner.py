@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 from ..fine.system import FineSystem
 from ..multiscale.galerkin import CoarseProblem
-from ..petsc import destroying, options_set
+from ..runtime.petsc import destroying, options_set
 
 PREFIX = "lod_schwarz_"
 

@@ -9,7 +9,7 @@ import os
 import numpy as np
 from mpi4py import MPI
 
-from ..parallel import collective
+from ..runtime.parallel import collective
 
 # For each dimension: the least and the most fine cells along a coarse cell, and the coarse cells to aim at.
 _BLOCKS = {1: (8, 1024, 1000), 2: (8, 48, 2000), 3: (6, 8, 6000)}

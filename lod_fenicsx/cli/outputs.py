@@ -9,8 +9,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .. import check_writable
-from ..output import replacing
-from ..parallel import on_root
+from ..runtime.files import replacing
+from ..runtime.parallel import on_root
 
 
 def check(options: Namespace) -> list[str]:

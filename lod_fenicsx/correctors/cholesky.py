@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..compiled import compiled
 from ..fine.assembly import SparseBlock
 from ..mesh.bisection import bisect, common_ancestors
+from ..runtime.compiled import compiled
 from . import dense
 
 LEAF_SIZE = 24

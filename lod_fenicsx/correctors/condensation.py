@@ -7,7 +7,7 @@ import numpy as np
 
 from ..fine.system import FineSystem
 from ..meshing.cells import OBLIQUE
-from ..parallel import collective
+from ..runtime.parallel import collective
 from .cholesky import PartialCholesky
 
 PER_CELL = 1 << 16  # What belongs to coarse cell T, rather than to a node, is numbered from T times this.

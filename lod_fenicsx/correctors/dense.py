@@ -7,7 +7,7 @@ symmetric matrix only the entries [i, j] with j >= i are kept: the lower triangl
 
 import numpy as np
 
-from ..compiled import compiled, fortran, ref
+from ..runtime.compiled import compiled, fortran, ref
 
 dpotrf = fortran("lapack", "dpotrf", 5)
 dtrsm = fortran("blas", "dtrsm", 11)

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..compiled import compiled
-from ..petsc import Solver, serial_matrix
+from ..runtime.compiled import compiled
+from ..runtime.petsc import Solver, serial_matrix
 from . import dense
 from .condensation import Condensation
 from .plain import Task

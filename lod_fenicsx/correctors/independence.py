@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from ..compiled import compiled
+from ..runtime.compiled import compiled
 from .skeleton import Ragged, Skeleton
 
 NEGLIGIBLE = 1e-10

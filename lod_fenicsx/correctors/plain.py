@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..petsc import Solver, serial_matrix
+from ..runtime.petsc import Solver, serial_matrix
 from .condensation import Condensation
 from .skeleton import Block, Skeleton
 

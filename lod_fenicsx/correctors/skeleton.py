@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiled import compiled
 from ..mesh.coarse import CoarseMesh
+from ..runtime.compiled import compiled
 from .condensation import Condensation
 
 _MULTIPLIERS = 1 << 62  # Their keys follow those of all dofs.

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..compiled import compiled
-from ..parallel import collective
-from ..petsc import CHOLESKY, MUMPS, Options, Solver
+from ..runtime.compiled import compiled
+from ..runtime.parallel import collective
+from ..runtime.petsc import CHOLESKY, MUMPS, Options, Solver
 from .condensation import Condensation
 from .fronts import CondensedPatches
 from .independence import CutRows

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..compiled import compiled
+from ..runtime.compiled import compiled
 
 
 @compiled

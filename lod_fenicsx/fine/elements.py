@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ..compiled import call, compiled
+from ..runtime.compiled import call, compiled
 
 NOT_FINITE, NOT_SYMMETRIC, INDEFINITE, NO_NULL_SPACE = 1, 2, 4, 8
 

@@ -10,7 +10,7 @@ from dolfinx import fem, la
 from ufl.algorithms import extract_arguments, extract_coefficients
 
 from ..meshing.cells import require_straight
-from ..parallel import collective
+from ..runtime.parallel import collective
 
 _INTEGRALS = {"interior_facet": "interior-facet integrals (dS)", "vertex": "point integrals (dP)"}
 

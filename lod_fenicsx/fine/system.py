@@ -15,9 +15,9 @@ from petsc4py import PETSc
 
 from ..mesh.nested import NestedMesh
 from ..mesh.ownership import Children
-from ..monitor import Monitor
-from ..parallel import warn
-from ..petsc import summed_matrix
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import warn
+from ..runtime.petsc import summed_matrix
 from . import elements, forms
 from .assembly import SparseBlock, assemble, pattern
 

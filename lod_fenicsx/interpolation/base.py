@@ -8,7 +8,7 @@ import numpy as np
 
 from ..correctors.condensation import Constraints
 from ..fine.system import FineSystem
-from ..parallel import collective
+from ..runtime.parallel import collective
 from .node_patch import NodePatch, node_patches
 
 

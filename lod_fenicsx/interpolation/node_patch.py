@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..compiled import compiled
 from ..fine.assembly import cells_at_dofs
 from ..fine.system import FineSystem
 from ..mesh.nested import Submesh
+from ..runtime.compiled import compiled
 
 SLACK = 1e-9  # Comparisons allow this much, so that round-off does not decide them.
 

@@ -11,7 +11,7 @@ from ..correctors.cholesky import PartialCholesky
 from ..correctors.condensation import PER_CELL, Constraints
 from ..fine.assembly import SparseBlock, assemble
 from ..fine.system import FineSystem
-from ..parallel import collective
+from ..runtime.parallel import collective
 from .base import Interpolation
 
 MOST_STEPS = 12  # Each gains a factor of 8 or more, so what is left then is round-off.

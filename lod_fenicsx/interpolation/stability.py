@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from ..fine.system import FineSystem
-from ..parallel import collective
+from ..runtime.parallel import collective
 from .base import NodeVariables, Projection
 from .node_patch import NodePatch, node_patches
 

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike
 
-from ..parallel import on_root, warn
+from ..runtime.parallel import on_root, warn
 from .arrays import read_npy, read_npz, read_raw
 from .field import Field, Keyword, Shape
 from .grdecl import looks_like_grdecl, read_grdecl

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from ..parallel import on_root
+from ..runtime.parallel import on_root
 from .elements import Elements
 from .gmsh import read_gmsh
 from .source import XDMF_SUFFIXES, listing, naming, read_bytes, suffix

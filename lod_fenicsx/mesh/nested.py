@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ..meshing.building import cellwise_function
 from ..meshing.mapping import TOLERANCE
-from ..parallel import Route, collective
+from ..runtime.parallel import Route, collective
 from .coarse import CoarseMesh
 from .numbering import number_apart
 from .ownership import Children, Ownership

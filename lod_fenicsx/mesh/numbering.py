@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..compiled import compiled
+from ..runtime.compiled import compiled
 
 
 @compiled

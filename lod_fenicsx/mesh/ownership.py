@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from mpi4py import MPI
 
-from ..parallel import Route
+from ..runtime.parallel import Route
 from .coarse import CoarseMesh
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..compiled import compiled
 from ..meshing.mapping import TOLERANCE, hat_factor, plus, pull_back, row
+from ..runtime.compiled import compiled
 from .bisection import Tree
 from .coarse import CoarseMesh
 

@@ -3,7 +3,7 @@
 import basix
 import numpy as np
 
-from ..compiled import compiled
+from ..runtime.compiled import compiled
 
 
 class ReferenceCell:

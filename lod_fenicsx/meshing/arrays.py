@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from ..parallel import collective, share
+from ..runtime.parallel import collective, share
 from .building import build_mesh, cellwise_function
 from .cells import bounding_box, cell_corners, require_straight
 

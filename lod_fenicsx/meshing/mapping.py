@@ -5,7 +5,7 @@ A cell is a row of `cells`, with its rows of `x` in Basix's order. It may lie on
 
 import numpy as np
 
-from ..compiled import compiled
+from ..runtime.compiled import compiled
 
 TOLERANCE = 1e-7  # In reference coordinates. Mesh files often hold only nine or ten digits.
 NEWTON_STEPS = 30

@@ -10,7 +10,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 from mpi4py import MPI
 
-from ..parallel import Route, start_and_total
+from ..runtime.parallel import Route, start_and_total
 from .building import build_mesh
 from .cells import cell_corners, owned_cell_nodes, require_straight
 from .subdivision import children, parent_entities

@@ -6,7 +6,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
-from ..parallel import Route, collective
+from ..runtime.parallel import Route, collective
 from .building import at_centroids, cellwise_function
 from .cells import bounding_boxes, cell_corners, in_3d, locate, require_straight
 from .mapping import TOLERANCE

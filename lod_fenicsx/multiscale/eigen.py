@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ..petsc import MUMPS, destroying, options_set
+from ..runtime.petsc import MUMPS, destroying, options_set
 from .basis import Basis
 from .galerkin import normalise, regularise
 from .projection import projected_matrix, stiffness_matrix

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ..petsc import MUMPS, Options, Owner, Solver, destroying
+from ..runtime.petsc import MUMPS, Options, Owner, Solver, destroying
 from . import projection
 from .basis import Basis
 

@@ -1,35 +1,23 @@
 """An estimate of the memory that a build needs, made before the heavy work."""
 
-import resource
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
-from mpi4py import MPI
 
 from ..correctors.plan import cache_capacity
 from ..correctors.sweep import Patches
 from ..interpolation import Interpolation, NodeVariables
+from ..runtime.memory import require_memory
 
 MODES = 3  # A guess at a cell's spectral constraints, which are not known yet.
 
 
 def check_memory(patches: Patches, operators: Sequence[Interpolation]) -> None:
     """Refuse a build that cannot fit on some machine."""
-    comm = patches.cells.system.comm
-    needed, (shared, private) = estimate_memory(patches, operators), available_memory()
-    ranks = comm.allgather((MPI.Get_processor_name(), needed, shared, private))
-    machines: dict[str, float] = {}
-    for name, needs, _, _ in ranks:
-        machines[name] = machines.get(name, 0) + needs
-    for name, needs, shared, private in ranks:
-        for wanted, free in ((machines[name], shared), (needs, private)):
-            if wanted > free:
-                raise MemoryError(
-                    f"The multiscale space needs about {wanted / 2**30:.1f} GiB more memory on {name}, where "
-                    f"{free / 2**30:.1f} GiB are free. Use fewer layers (not None), a coarse mesh with "
-                    "fewer fine cells in each cell, or more machines."
-                )
+    remedy = "Use fewer layers (not None), a coarse mesh with fewer fine cells in each cell."
+    require_memory(
+        patches.cells.system.comm, estimate_memory(patches, operators), "The multiscale space", remedy
+    )
 
 
 def estimate_memory(patches: Patches, operators: Sequence[Interpolation]) -> float:
@@ -66,25 +54,3 @@ def estimate_memory(patches: Patches, operators: Sequence[Interpolation]) -> flo
     )
     matrix = 8 * min(dim, 2**reference.dim * functions) * dim * len(mesh.owned) / coarse.size
     return float(8 * (cells + traces + front + rhs + matrix) + cache)
-
-
-def available_memory() -> tuple[float, float]:
-    """The free bytes of this machine or container, and those within this process's own limit."""
-    shared = min(
-        1024
-        * (kernel_number("/proc/meminfo", "MemAvailable:") + kernel_number("/proc/meminfo", "SwapFree:")),
-        kernel_number("/sys/fs/cgroup/memory.max")
-        - kernel_number("/sys/fs/cgroup/memory.stat", "anon", missing=0),
-    )
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    used = 1024 * kernel_number("/proc/self/status", "VmSize:", missing=0)
-    return shared, np.inf if limit == resource.RLIM_INFINITY else limit - used
-
-
-def kernel_number(path: str, label: str | None = None, missing: float = np.inf) -> float:
-    """The number after a label in a file of the kernel, or the file's first."""
-    try:
-        words = Path(path).read_text().split()
-        return float(words[words.index(label) + 1 if label else 0])
-    except (OSError, ValueError):
-        return missing

@@ -7,7 +7,7 @@ import numpy as np
 from ..correctors.condensation import Constraints
 from ..correctors.sweep import Patches
 from ..interpolation import Interpolation, NodeVariables
-from ..petsc import Options
+from ..runtime.petsc import Options
 from .basis import Basis, correct
 from .galerkin import CoarseProblem
 from .memory import check_memory

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..compiled import compiled
 from ..correctors.skeleton import Ragged
 from ..fine.assembly import SparseBlock
 from ..mesh.nested import NestedMesh
-from ..parallel import share
-from ..petsc import summed_matrix
+from ..runtime.compiled import compiled
+from ..runtime.parallel import share
+from ..runtime.petsc import summed_matrix
 from .basis import Basis
 
 

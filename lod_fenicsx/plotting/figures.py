@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from mpi4py import MPI
 
-from ..output import replacing
-from ..parallel import on_root
+from ..runtime.files import replacing
+from ..runtime.parallel import on_root
 
 _SLENDER = 8  # The largest ratio of sides that is drawn to scale
 

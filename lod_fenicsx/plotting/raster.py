@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from ..meshing.cells import hats, in_3d, owned_cell_nodes
 from ..meshing.mapping import TOLERANCE, pull_back_all
-from ..output import mesh_values
+from ..results.paraview import mesh_values
 
 _BATCH = 2**16  # Pairs of a cell and a pixel that are tested at once.
 

@@ -11,9 +11,9 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .fine.forms import check_space, fixed_dofs, is_zero
-from .meshing.cells import locate, require_straight
-from .parallel import collective
+from ..fine.forms import check_space, fixed_dofs, is_zero
+from ..meshing.cells import locate, require_straight
+from ..runtime.parallel import collective
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from dolfinx.mesh import MeshTags
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from .fine.forms import check_function, check_space
+from ..fine.forms import check_function, check_space
 from .functionals import FlowFunctional, point_functionals
-from .meshing.building import at_centroids
-from .meshing.cells import mesh_of
+from ..meshing.building import at_centroids
+from ..meshing.cells import mesh_of
 
 
 def flux(uh: fem.Function, A: Expr | ArrayLike) -> fem.Function:

@@ -2,14 +2,14 @@
 
 import os
 import pickle
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import TracebackType
 
 import numpy as np
 from mpi4py import MPI
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 @contextmanager
@@ -45,19 +45,7 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line. Every rank does, so that a warning turned into an error reaches all."""
-    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
-
-
-def abort_on_error() -> None:
-    """Make an uncaught exception end all ranks. Otherwise the others wait for the failed one forever."""
-
-    def abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        sys.__excepthook__(kind, error, trace)
-        sys.stderr.flush()
-        MPI.COMM_WORLD.Abort(1)
-
-    if MPI.COMM_WORLD.size > 1:
-        sys.excepthook = abort
+    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
 
 
 def share(comm: MPI.Comm, size: int) -> slice:

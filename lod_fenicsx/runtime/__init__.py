@@ -1,0 +1,1 @@
+"""What all parts need: MPI, PETSc, numba, progress, memory and safe writing."""
