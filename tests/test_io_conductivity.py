@@ -57,6 +57,9 @@ def test_floored_cells_do_not_move_the_threshold():
         (field([1, 400]), {"log_base": 10}, "1 of 2 .* infinite"),
         (field([1, 2]), {"threshold": 1.5}, "phases"),
         (field([1, 2]), {"floor": 0}, "positive"),
+        (field([1, 2]), {"phases": {1: -1, 2: 1}}, "phase 1 cannot"),
+        (field([1, 2]), {"phases": {(0, 1): 1, (1, 2): 2}}, "0..1 and 1..2 overlap"),
+        (field([1, 2]), {"phases": {(2, 1): 1}}, "empty"),
         (field([1, 2]), {"floor": 3}, "lower it"),
         ([field([1, 2]), field([1, 2, 3])], {}, "one grid"),
     ],
@@ -64,3 +67,17 @@ def test_floored_cells_do_not_move_the_threshold():
 def test_unusable_cells_are_counted(values, options, message):
     with pytest.raises(ValueError, match=message):
         to_conductivity(values, **options)
+
+
+def test_a_phase_of_zero_stays_zero_unless_there_is_a_floor():
+    labels, phases = field([0, 1, 2]), {0: 0, 1: 4, 2: 9}
+    result = to_conductivity(labels, phases=phases)
+    assert_array_equal(result.values, [0, 4, 9])
+    assert not result.floored.any() and result.high_low_threshold == 6
+    assert_array_equal(to_conductivity(labels, phases=phases, floor=0.5).values, [0.5, 4, 9])
+
+
+def test_ranges_of_labels_hold_both_their_ends():
+    shades = field([0, 99, 100, np.float32(100.1), 255])
+    result = to_conductivity(shades, phases={(0, 99): 1, 100: 2, (100.1, 255): 3})
+    assert_array_equal(result.values, [1, 1, 2, 3, 3])

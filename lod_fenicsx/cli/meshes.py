@@ -96,6 +96,8 @@ class Geometry:
             remedy = "; pick a --layer" if dim > self._dim else ""
             raise ValueError(f"the field has {dim} axes, but the mesh has {self._dim}{remedy}")
         found = grid.conductivity()
+        if not found[0].all():
+            raise ValueError("a phase of zero cannot be laid over a mesh; give it a small --floor")
         self._report_field(grid)
         return found
 

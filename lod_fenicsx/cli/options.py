@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..interpolation.operators import NAMED
+from ..io.conductivity import Label, spell_label
 from ..io.source import MESH_SUFFIXES, suffix
 
 _FIELD_OPTIONS = "shape keyword diagonal dtype decimal xyz size layer box phases threshold log floor"
@@ -31,9 +32,10 @@ class _Parser(ArgumentParser):
 def parse(argv: Sequence[str] | None) -> Namespace:
     parser = _Parser(prog="lod-fenicsx", description="Solve -div(A grad u) = f on a field or a mesh, by LOD.")
     parser.add_argument("--version", action="version", version=f"lod-fenicsx {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{solve,inspect}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{solve,upscale,inspect}")
     for name, purpose in {
         "solve": "find the effective conductivity, or the flows through the boundary",
+        "upscale": "find a field's effective tensor with bounds, or coarsen the field",
         "inspect": "show what was read, the diagnosis and a picture, without solving",
     }.items():
         command = commands.add_parser(
@@ -43,13 +45,16 @@ def parse(argv: Sequence[str] | None) -> Namespace:
             help=purpose,
             description=purpose,
         )
-        command.add_argument("file", metavar="FILE", help="a field, or a .msh or .xdmf mesh")
+        kinds = "a field" if name == "upscale" else "a field, or a .msh or .xdmf mesh"
+        command.add_argument("file", metavar="FILE", help=kinds)
         _add_field(command.add_argument_group("reading a field").add_argument)
         _add_conductivity(command.add_argument_group("from values to conductivities").add_argument)
-        _add_mesh(
-            command.add_argument_group("on a mesh; a value without GROUP= is for the rest").add_argument
-        )
-        _add_method(command.add_argument_group("problem and method").add_argument)
+        if name == "upscale":
+            _add_upscaling(command.add_argument_group("upscaling").add_argument)
+        else:
+            on_mesh = command.add_argument_group("on a mesh; a value without GROUP= is for the rest")
+            _add_mesh(on_mesh.add_argument)
+            _add_method(command.add_argument_group("problem and method").add_argument)
         _add_output(command.add_argument_group("output").add_argument, name)
     options = parser.parse_args(argv)
     options.is_mesh = suffix(Path(options.file)) in MESH_SUFFIXES
@@ -72,7 +77,14 @@ def _add_field(add: Callable[..., object]) -> None:
 
 
 def _add_conductivity(add: Callable[..., object]) -> None:
-    add("--phases", nargs="+", action="extend", type=_phase, metavar="VALUE=A", help="A for each label")
+    add(
+        "--phases",
+        nargs="+",
+        action="extend",
+        type=_phase,
+        metavar="VALUE=A",
+        help="A for each label, or for a range such as 0..99; A may be 0",
+    )
     add("--threshold", type=_number, metavar="T", help="label the values above T as 1, and the others as 0")
     add("--log", choices=("10", "e", "2"), help="the values are logarithms to this base")
     add("--floor", type=_positive, metavar="A", help="replaces smaller values, NaN and inactive cells")
@@ -129,11 +141,24 @@ def _add_method(add: Callable[..., object]) -> None:
     )
 
 
+def _add_upscaling(add: Callable[..., object]) -> None:
+    add("--refine", type=_whole(1), metavar="N", help="cut each value in N along each axis")
+    add(
+        "--conditions",
+        choices=("fixed", "linear", "periodic"),
+        default="fixed",
+        help="on the boundary (default: %(default)s, those of solve --flow)",
+    )
+    add("--to", nargs="+", type=_whole(1), metavar="N", help="NX NY [NZ]: upscale to this many blocks")
+    add("--output", metavar="FILE", help="write the blocks' values")
+
+
 def _add_output(add: Callable[..., object], command: str) -> None:
     add("--json", action="store_true", help="print the summary as one JSON object")
     add("--quiet", action="store_true", help="show no progress")
     add("--png", type=_ending(".png", ".PNG"), metavar="FILE.png", help="write a picture")
-    add("--paraview", type=_ending(".vtu"), metavar="FILE.vtu", help="write the functions for ParaView")
+    if command != "upscale":
+        add("--paraview", type=_ending(".vtu"), metavar="FILE.vtu", help="write the functions for ParaView")
     if command == "solve":
         add(
             "--matrix",
@@ -145,13 +170,20 @@ def _add_output(add: Callable[..., object], command: str) -> None:
 
 def _check_combination(options: Namespace) -> None:
     def given(names: str) -> list[str]:
-        return [f"--{name}" for name in names.split() if getattr(options, name) is not None]
+        return [f"--{name}" for name in names.split() if getattr(options, name, None) is not None]
 
     def refuse(names: str, reason: str) -> None:
         if found := given(names):
             raise UsageError(f"{found[0]} {reason}")
 
-    if not options.is_mesh:
+    if options.command == "upscale":
+        if options.is_mesh:
+            raise UsageError(f"upscale takes a field, but {options.file} is a mesh; use solve")
+        if options.output is None:
+            refuse("to", "needs --output, the file for the blocks' values")
+        if options.to is None:
+            refuse("output", "needs --to, the number of blocks along each axis")
+    elif not options.is_mesh:
         refuse(f"field material source {_CONDITIONS}", "needs a .msh or .xdmf mesh as FILE")
         if options.refine == 0:
             raise UsageError("--refine counts the cells for each value of a field, so it starts at 1")
@@ -173,7 +205,7 @@ def _check_combination(options: Namespace) -> None:
         refuse("log", "is for logarithms, and --phases for labels; leave one out")
     labels = [label for label, _ in options.phases or ()]
     if len(set(labels)) < len(labels):
-        raise UsageError(f"--phases gives the label {max(labels, key=labels.count):g} twice")
+        raise UsageError(f"--phases gives the label {spell_label(max(labels, key=labels.count))} twice")
 
 
 def _number(text: str) -> float:
@@ -210,11 +242,16 @@ def _layer(text: str) -> tuple[int, int]:
     return int(match[2]), "xyz".index(match[1] or "z")
 
 
-def _phase(text: str) -> tuple[float, float]:
+def _phase(text: str) -> tuple[Label, float]:
     label, equals, value = text.partition("=")
-    if not equals:
-        raise ArgumentTypeError(f"{text!r} is not like 255=0.01")
-    return int(label, 16) if re.fullmatch(r"0x[\da-f]+", label.lower()) else _number(label), _number(value)
+    if not equals or "..." in label:
+        raise ArgumentTypeError(f"{text!r} is not like 255=0.01 or 0..99=1")
+    first, is_range, last = label.partition("..")
+    return (_label(first), _label(last)) if is_range else _label(label), _number(value)
+
+
+def _label(text: str) -> float:
+    return int(text, 16) if re.fullmatch(r"0x[\da-f]+", text.lower()) else _number(text)
 
 
 def _transfer(text: str) -> tuple[float, float]:

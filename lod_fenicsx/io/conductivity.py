@@ -1,22 +1,27 @@
-"""From a file's values, which may be labels, shades or logarithms, to positive conductivities."""
+"""From a file's values, which may be labels, shades or logarithms, to conductivities."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from .field import Field
 from .source import listing, times
 
+type Label = float | tuple[float, float]  # A value, or a range with both its ends
+type _Phases = Mapping[Any, float]  # Keyed by labels
+
 
 @dataclass(frozen=True, eq=False)
 class Conductivity:
-    """Positive, finite conductivities.
+    """Finite conductivities, which are positive except in a phase of zero.
 
     Attributes:
         values: Indexed like the field, with a last axis for the components if there are several.
         floored: The cells in which the floor took the place of a value, indexed like the field.
-        high_low_threshold: sqrt(min * max) without the floored cells, of the components' mean.
+        high_low_threshold: sqrt(min * max) without floored cells and zeros, of the components' mean.
     """
 
     values: np.ndarray
@@ -27,7 +32,7 @@ class Conductivity:
 def to_conductivity(
     field: Field | Sequence[Field],
     *,
-    phases: Mapping[float, float] | None = None,
+    phases: Mapping[float, float] | Mapping[Label, float] | None = None,
     threshold: float | None = None,
     log_base: float | None = None,
     floor: float | None = None,
@@ -36,7 +41,7 @@ def to_conductivity(
 
     Args:
         field: One field, or one for each axis. Of kx, ky and kz, a flat field takes those of its own axes.
-        phases: The conductivity of each label.
+        phases: The conductivity, perhaps zero, of each label or range `(first, last)` of labels.
         threshold: First give values above this the label 1, and the others the label 0.
         log_base: The values are logarithms to this base.
         floor: The conductivity of inactive cells, of NaN, and of everything smaller.
@@ -57,7 +62,7 @@ def to_conductivity(
         remedy = "are the values really logarithms?" if log_base else "give them a finite value"
         raise ValueError(f"{infinite:,} of {inactive.size:,} cells have an infinite conductivity; {remedy}")
     if floor is None:
-        _refuse_nonpositive(values, inactive)
+        _refuse_nonpositive(values, inactive, zero_is_meant=phases is not None)
     too_low = ~(values >= (floor or 0))
     values[too_low] = floor or 0
     floored = too_low.any(axis=-1)
@@ -68,7 +73,7 @@ def to_conductivity(
 
 
 def _check_options(
-    phases: Mapping[float, float] | None, threshold: float | None, log_base: float | None, floor: float | None
+    phases: _Phases | None, threshold: float | None, log_base: float | None, floor: float | None
 ) -> None:
     if floor is not None and not 0 < floor < np.inf:
         raise ValueError(f"`floor` must be positive and finite, not {floor}")
@@ -82,7 +87,24 @@ def _check_options(
         )
     for label, value in (phases or {}).items():
         if not 0 <= value < np.inf:
-            raise ValueError(f"phase {label:g} cannot have the conductivity {value}; give a positive one")
+            raise ValueError(
+                f"phase {spell_label(label)} cannot have the conductivity {value}; give a positive one, or 0"
+            )
+        if not _ends(label)[0] <= _ends(label)[1]:
+            raise ValueError(f"the range {spell_label(label)} of `phases` is empty; start with its lower end")
+    for lower, upper in pairwise(sorted(phases or (), key=_ends)):
+        if _ends(lower)[1] >= _ends(upper)[0]:
+            raise ValueError(
+                f"`phases` {spell_label(lower)} and {spell_label(upper)} overlap; a range holds its ends"
+            )
+
+
+def _ends(label: Label) -> tuple[float, float]:
+    return label if isinstance(label, tuple) else (label, label)
+
+
+def spell_label(label: Label) -> str:
+    return "..".join(f"{end:.10g}" for end in dict.fromkeys(_ends(label)))
 
 
 def _components(fields: Sequence[Field]) -> Sequence[Field]:
@@ -99,12 +121,12 @@ def _components(fields: Sequence[Field]) -> Sequence[Field]:
     return fields
 
 
-def _map_phases(values: np.ndarray, phases: Mapping[float, float]) -> np.ndarray:
+def _map_phases(values: np.ndarray, phases: _Phases) -> np.ndarray:
     mapped = np.full_like(values, np.nan)
-    for label, conductivity in phases.items():
-        mapped[values == float(np.float32(label))] = conductivity  # A label such as 0.1 in a float32 file.
-    for label, conductivity in phases.items():
-        mapped[values == label] = conductivity
+    for precision in (np.float32, np.float64):  # A label such as 0.1 may be in a float32 file.
+        for label, conductivity in phases.items():
+            first, last = np.array(_ends(label), precision).tolist()
+            mapped[(first <= values) & (values <= last)] = conductivity
     unmapped = np.isnan(mapped) & ~np.isnan(values)
     if unmapped.any():
         cells, labels = unmapped.any(axis=-1), np.unique(values[unmapped])
@@ -116,11 +138,11 @@ def _map_phases(values: np.ndarray, phases: Mapping[float, float]) -> np.ndarray
     return mapped
 
 
-def _refuse_nonpositive(values: np.ndarray, inactive: np.ndarray) -> None:
+def _refuse_nonpositive(values: np.ndarray, inactive: np.ndarray, zero_is_meant: bool) -> None:
     counts = {
         "inactive": inactive.sum(),
         "NaN": (np.isnan(values).any(axis=-1) & ~inactive).sum(),
-        "zero": (values == 0).any(axis=-1).sum(),
+        "zero": 0 if zero_is_meant else (values == 0).any(axis=-1).sum(),
         "negative": (values < 0).any(axis=-1).sum(),
     }
     if any(counts.values()):
@@ -133,7 +155,7 @@ def _refuse_nonpositive(values: np.ndarray, inactive: np.ndarray) -> None:
 
 
 def _high_low_threshold(values: np.ndarray, floored: np.ndarray) -> float:
-    kept = values[~floored]
+    kept = values[~floored & (values > 0)]
     if kept.size == 0 or kept.min() == kept.max():  # Then the floor is the only contrast there is.
-        kept = values
-    return float(np.sqrt(kept.min()) * np.sqrt(kept.max()))
+        kept = values[values > 0]
+    return float(np.sqrt(kept.min()) * np.sqrt(kept.max())) if kept.size else 0.0

@@ -8,8 +8,8 @@ import tempfile
 from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
-import meshio
 import numpy as np
 
 from .elements import Block, Elements, collect
@@ -105,7 +105,9 @@ def _entity_groups(take: Callable[[str, int], list[int]], size_type: str) -> dic
     return groups
 
 
-def _read_nodes_and_elements(content: bytes) -> meshio.Mesh:
+def _read_nodes_and_elements(content: bytes) -> Any:
+    import meshio
+
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         path = Path(folder) / "mesh.msh"  # meshio needs a real file.
         with path.open("wb") as file:

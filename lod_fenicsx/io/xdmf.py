@@ -3,9 +3,7 @@
 from pathlib import Path
 from xml.etree import ElementTree
 
-import h5py
 import numpy as np
-from meshio.xdmf.common import translate_mixed_cells
 
 from .elements import Block, Elements, collect
 from .source import count_cells
@@ -47,6 +45,8 @@ def _blocks(grid: ElementTree.Element, topology: ElementTree.Element, path: Path
     name = topology.get("TopologyType", topology.get("Type", ""))
     vertices = _data(topology, path).astype(np.int64)
     if name.lower() == "mixed":
+        from meshio.xdmf.common import translate_mixed_cells
+
         blocks = [Block(cells.type, cells.data) for cells in translate_mixed_cells(vertices.ravel())]
     elif name.lower() in _KINDS:
         kind, width = _KINDS[name.lower()]
@@ -75,6 +75,8 @@ def _data(parent: ElementTree.Element, path: Path) -> np.ndarray:
         name, _, dataset = (item.text or "").strip().rpartition(":")
         if not (path.parent / name).is_file():
             raise FileNotFoundError(f"its data file {name} is missing; put it beside this one")
+        import h5py
+
         with h5py.File(path.parent / name, "r") as file:
             if file[dataset].size:
                 count_cells(file[dataset].shape)
