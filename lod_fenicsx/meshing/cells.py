@@ -12,17 +12,25 @@ CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 OBLIQUE = np.array([1, np.pi / 7, np.e / 13])
 
 
-def require_straight(mesh: Mesh, name: str = "mesh") -> None:
+def require_supported(mesh: Mesh, name: str = "mesh") -> None:
     """Refuse a mesh whose cells the package does not cover."""
     if not isinstance(mesh, Mesh):
         raise TypeError(f"The {name} must be a dolfinx Mesh, not {type(mesh).__name__}.")
     kinds = [kind.name for kind in mesh.topology.entity_types[mesh.topology.dim]]
     if len(kinds) > 1 or kinds[0] not in CELLS:
         raise ValueError(f"The {name} has unsupported cells ({', '.join(kinds)}). Use one of {CELLS}.")
-    if mesh.geometry.cmaps[0].degree > 1:
-        raise ValueError(f"The {name} has curved cells. Use a mesh whose geometry has degree 1.")
     if mesh.geometry.x.dtype != np.float64:
         raise ValueError(f"The {name} is in single precision. Create it with dtype=numpy.float64.")
+
+
+def is_curved(mesh: Mesh) -> bool:
+    return mesh.geometry.cmaps[0].degree > 1
+
+
+def require_straight(mesh: Mesh, name: str = "mesh") -> None:
+    require_supported(mesh, name)
+    if is_curved(mesh):
+        raise ValueError(f"The {name} has curved cells. Use a mesh whose geometry has degree 1.")
 
 
 def mesh_of(function: fem.Function, name: str) -> Mesh:
