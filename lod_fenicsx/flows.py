@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from .multiscale.method import Method
-from .results.functionals import FlowFunctional
+from .results.flows import FlowFunctional
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from .correctors.sweep import Rows, add
 from .flows import BalancedFlow, Flow
 from .multiscale.basis import correct
 from .multiscale.method import Method
-from .results.functionals import point_functionals
+from .results.points import point_functionals
 
 type Output = ufl.Form | Flow | ArrayLike
 

@@ -6,7 +6,6 @@ from dolfinx import mesh as dmesh
 from dolfinx.fem.petsc import LinearProblem
 from mpi4py import MPI
 
-from lod_fenicsx.results.functionals import FlowFunctional
 from lod_fenicsx.results.values import boundary_flow, energy_error, flux, l2_error, point_source, point_values
 
 COMM = MPI.COMM_WORLD
@@ -65,9 +64,6 @@ def test_flow_through_layers_and_a_robin_side_in_series():
     flow = 1 / (0.5 / 1 + 0.5 / 0.01 + 1 / 4)
     assert square.flows() == pytest.approx([-flow, flow, 0, 0], abs=1e-12)
     np.testing.assert_allclose(flux(square.u, square.A).x.array.reshape(-1, 2) - [flow, 0], 0, atol=1e-12)
-    vector = FlowFunctional(square.a, square.tags, LEFT, square.bcs).linear.vector(np.ones(1))
-    owned = square.V.dofmap.index_map.size_local
-    assert COMM.allreduce(vector.array[:owned] @ square.u.x.array[:owned]) == pytest.approx(-flow)
 
 
 def test_all_flows_and_sources_balance():

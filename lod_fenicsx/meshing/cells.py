@@ -1,10 +1,11 @@
-"""The geometry of a DOLFINx mesh's straight cells: their corners, and the points that they hold."""
+"""The geometry of a DOLFINx mesh's cells: their corners, and the points that they hold."""
 
 import basix
 import numpy as np
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
+from . import curved
 from .mapping import TOLERANCE, pull_back_all
 
 CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
@@ -44,11 +45,35 @@ def owned_cell_nodes(mesh: Mesh) -> np.ndarray:
     return mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
 
 
+def corner_nodes(mesh: Mesh) -> np.ndarray:
+    """The same for the corners alone, in Basix's order."""
+    corners = np.ravel(coordinate_element(mesh).entity_dofs[0])
+    nodes = owned_cell_nodes(mesh)
+    return nodes if np.array_equal(corners, np.arange(nodes.shape[1])) else nodes[:, corners]
+
+
+def coordinate_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
+    """The scalar element whose basis mixes a cell's nodes."""
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+
+
 def cell_corners(mesh: Mesh) -> np.ndarray:
-    """The coordinates of the owned cells, indexed [corner, cell, axis]."""
-    return np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim]).take(
-        owned_cell_nodes(mesh).T, axis=0
-    )
+    """The coordinates of the owned cells' corners, indexed [corner, cell, axis]."""
+    return np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim]).take(corner_nodes(mesh).T, axis=0)
+
+
+def cell_points(mesh: Mesh, reference: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Where points of the reference cell lie in owned cells, indexed [cell, point, axis], with three axes."""
+    basis = coordinate_element(mesh).tabulate(0, np.ascontiguousarray(reference))[0, :, :, 0]
+    return basis @ mesh.geometry.x[owned_cell_nodes(mesh)[cells]]
+
+
+def centroids(mesh: Mesh) -> np.ndarray:
+    """The middle of each owned cell, where a DG0 Function has its node, indexed [cell, axis]."""
+    if not is_curved(mesh):
+        return cell_corners(mesh).mean(axis=0)
+    middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+    return cell_points(mesh, middle)[:, 0, : mesh.geometry.dim]
 
 
 def bounding_boxes(mesh: Mesh) -> np.ndarray:
@@ -73,29 +98,53 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     """For each point: an owned cell that holds it, its reference coordinates there, and the cell's priority.
 
     The priority is −inf where no owned cell does. Of the cells that share a point, the one with the highest
-    is taken. It depends on position alone, so ranks can compare theirs.
+    is taken. It depends on position alone, so ranks can compare theirs. A curved cell also takes, with a
+    lower priority, points of the true boundary that it misses narrowly.
     """
     cells = np.zeros(len(points), np.int32)
     reference = np.zeros((len(points), mesh.topology.dim))
     priority = np.full(len(points), -np.inf)
-    corners = cell_corners(mesh)
-    point, cell = _candidates(mesh, corners, points)
-    nodes = owned_cell_nodes(mesh)[cell]
-    found, inside = pull_back_all(mesh.geometry.x, nodes, mesh.topology.dim, in_3d(points[point]))
-    point, cell, found = point[inside], cell[inside], found[inside]
-    score = corners[:, cell].mean(axis=0) @ OBLIQUE[: points.shape[1]]
+    point, cell, found, gap = (_in_curved_cells if is_curved(mesh) else _in_straight_cells)(mesh, points)
+    middles = mesh.geometry.x[corner_nodes(mesh)[cell]].mean(axis=1)
+    score = np.where(gap > 0, -1e200 * gap, middles @ OBLIQUE)
     np.maximum.at(priority, point, score)
     best = score == priority[point]
     cells[point[best]], reference[point[best]] = cell[best], found[best]
     return cells, reference, priority
 
 
-def _candidates(mesh: Mesh, corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of a point and a cell whose bounding box holds it."""
+def _in_straight_cells(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The pairs of a point and a cell that holds it, with the reference coordinates and the gap between."""
+    corners = cell_corners(mesh)
     lower, upper = corners.min(axis=0), corners.max(axis=0)
     padding = TOLERANCE * (upper - lower).max(initial=0)
+    point, cell = _candidates(mesh, np.arange(len(lower)), lower, upper, padding, points)
+    nodes = np.ascontiguousarray(corner_nodes(mesh)[cell])
+    found, inside = pull_back_all(mesh.geometry.x, nodes, mesh.topology.dim, in_3d(points[point]))
+    return point[inside], cell[inside], found[inside], np.zeros(inside.sum())
+
+
+def _in_curved_cells(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    element, nodes = coordinate_element(mesh), mesh.geometry.x[:, : mesh.geometry.dim][owned_cell_nodes(mesh)]
+    lower, upper, bulges = nodes.min(axis=1), nodes.max(axis=1), curved.bulges(element, nodes)
+    paddings = curved.reach(element) * bulges + TOLERANCE * (upper - lower).max(axis=1)
+    # A tree has one padding, and that of the large cells would make every small one a candidate.
+    classes = np.ceil(np.log2(np.maximum(paddings, 0.1 * (upper - lower).max(axis=1))))
+    pairs = [np.zeros((2, 0), int)]
+    for cells in (np.flatnonzero(classes == each) for each in np.unique(classes)):
+        pairs.append(np.array(_candidates(mesh, cells, lower, upper, paddings[cells].max(), points)))
+    point, cell = np.hstack(pairs)
+    found, gap = curved.pull_back(element, nodes, cell, points[point])
+    held = gap <= curved.SLACK * bulges[cell]
+    return point[held], cell[held], found[held], gap[held]
+
+
+def _candidates(
+    mesh: Mesh, cells: np.ndarray, lower: np.ndarray, upper: np.ndarray, padding: float, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of a point and one of the cells whose padded bounding box holds it."""
     # A tree of all cells takes seconds to build, which a few points do not repay.
-    near = np.arange(len(lower), dtype=np.int32)
+    near = cells.astype(np.int32)
     for axis, along in enumerate(np.sort(points.T)):
         first, last = np.searchsorted(along, [lower[near, axis] - padding, upper[near, axis] + padding])
         near = near[first < last]

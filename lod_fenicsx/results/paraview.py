@@ -2,22 +2,18 @@
 
 import base64
 import os
-import secrets
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from mpi4py import MPI
 
 from ..meshing.building import at_centroids
 from ..meshing.cells import cell_corners, hats, owned_cell_nodes, require_straight
-from ..runtime.parallel import collective
 from ..runtime.files import replacing
+from ..runtime.parallel import collective
 
 # VTK's number for each cell, its order of the corners, and that of the mirror image.
 _VTK_CELLS = {

@@ -1,0 +1,78 @@
+"""Values at points as functionals: set up once, and then a dot product for each solution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem, la
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ..meshing.cells import locate, require_supported
+from ..runtime.parallel import collective
+from .dofs import accumulate, cell_entries, entry_count, is_lagrange
+
+
+@dataclass(frozen=True)
+class PointFunctionals:
+    """The values at `count` points are the sum over the ranks of `rows @ u`.
+
+    `rows` has a row for each point and component, and a column for each entry of a Function's array.
+    """
+
+    V: fem.FunctionSpace
+    count: int
+    rows: sparse.csr_array
+
+    def __call__(self, u: fem.Function) -> np.ndarray:
+        """Indexed [point], and then by the components of u if it has any."""
+        u.x.scatter_forward()
+        return self.V.mesh.comm.allreduce(self.rows @ u.x.array).reshape(self.count, *u.ufl_shape)
+
+    def vector(self, weights: np.ndarray) -> la.Vector:
+        """The sum of the functionals with weights [point] or [point, component], assembled like a load."""
+        vector = la.vector(self.V.dofmap.index_map, self.V.dofmap.index_map_bs)
+        vector.array[:] = np.ravel(weights) @ self.rows
+        return accumulate(vector)
+
+
+def point_functionals(V: fem.FunctionSpace, points: ArrayLike) -> PointFunctionals:
+    """u ↦ u(p), for each row p of `points`. Every rank passes the same points."""
+    mesh, comm = V.mesh, V.mesh.comm
+    require_supported(mesh)
+    if not is_lagrange(V):
+        raise ValueError("Point values need a Lagrange or DG space. Interpolate into one.")
+    with collective(comm):
+        x = _point_rows(points, mesh.geometry.dim)
+    if comm.allreduce(not np.array_equal(x, comm.bcast(x)), MPI.LOR):
+        raise ValueError("The ranks passed different points. Pass the same points on every rank.")
+
+    cells, reference, priority = locate(mesh, x)
+    highest = priority.copy()
+    comm.Allreduce(MPI.IN_PLACE, highest, MPI.MAX)
+    if np.isinf(highest).any():
+        raise ValueError(
+            f"The point {x[np.isinf(highest)][0].tolist()} lies outside the mesh. Move it inside."
+        )
+    owner = np.where(priority == highest, comm.rank, comm.size)
+    comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
+    mine = np.flatnonzero(owner == comm.rank)
+
+    columns = cell_entries(V, cells[mine])
+    components = columns.shape[2]
+    rows = components * mine[:, None, None] + np.arange(components)
+    weights = V.ufl_element().basix_element.tabulate(0, reference[mine])[0]
+    weights, rows, columns = (each.ravel() for each in np.broadcast_arrays(weights, rows, columns))
+    shape = len(x) * components, entry_count(V)
+    return PointFunctionals(V, len(x), sparse.csr_array((weights, (rows, columns)), shape))
+
+
+def _point_rows(points: ArrayLike, dim: int) -> np.ndarray:
+    x = np.asarray(points, float)
+    if x.ndim < 2:
+        x = x.reshape(-1, 1) if dim == 1 or x.size == 0 else x.reshape(1, -1)
+    if x.size and (x.ndim != 2 or x.shape[1] not in (dim, 3) or x[:, dim:].any() or not np.isfinite(x).all()):
+        raise ValueError(
+            f"points must have a row of {dim} finite coordinates for each point, not {points!r}."
+        )
+    return x[:, :dim].reshape(-1, dim)
