@@ -22,11 +22,13 @@ from .io import load_field, read_field, read_mesh, to_conductivity
 from .meshing import coefficient_from_array, meshes_from_array, refine, transfer
 from .problem import LinearProblem
 from .queries import Query
+from .results.conservative import conservative_flux
 from .results.paraview import write_paraview
 from .results.values import boundary_flow, energy_error, flux, l2_error, point_source, point_values
 from .runtime.abort import abort_on_error
 from .runtime.files import check_writable
 from .space import MultiscaleSpace
+from .upscaling import upscale
 
 __version__ = version("lod-fenicsx")
 
@@ -48,6 +50,7 @@ __all__ = [
     "check_writable",
     "coefficient_from_array",
     "compare",
+    "conservative_flux",
     "diagnose",
     "energy_error",
     "flux",
@@ -63,6 +66,7 @@ __all__ = [
     "refine",
     "to_conductivity",
     "transfer",
+    "upscale",
     "write_paraview",
 ]
 
