@@ -15,9 +15,7 @@ def bend(x):
     """A quadratic map of the unit box, for points in rows. It keeps the sides x = 0 and y = 0 in place."""
     y = np.array(x, float)
     y[:, 0] += 0.3 * x[:, 0] * (x[:, 0] if x.shape[1] == 1 else x[:, 1])
-    y[:, 1:] += 0.4 * x[:, 1:] * x[:, :1] if x.shape[1] > 1 else 0
-    if x.shape[1] > 1:
-        y[:, 1] += 0.3 * x[:, 1] ** 2
+    y[:, 1:] += 0.4 * x[:, 1:] * x[:, :1] + 0.3 * x[:, 1:] ** 2
     return y
 
 
@@ -55,6 +53,22 @@ def box(cell, n=3, degree=1, shape=lambda x: x):
 def quarter_ring(x):
     """Radii from 1 to 2."""
     return (1 + x[:, :1]) * np.column_stack([np.cos(np.pi / 2 * x[:, 1]), np.sin(np.pi / 2 * x[:, 1])])
+
+
+def tensor_product_element(degree, shape=()):
+    """A quadrilateral's, whose dofs are not in the usual order."""
+    element = basix.create_tp_element(
+        basix.ElementFamily.P, basix.CellType.quadrilateral, degree, basix.LagrangeVariant.gll_warped
+    )
+    wrapped = basix.ufl.wrap_element(element)
+    return basix.ufl.blocked_element(wrapped, shape) if shape else wrapped
+
+
+def tensor_product_cell(degree):
+    """One cell, whose nodes are not in the usual order."""
+    element = tensor_product_element(degree, (2,))
+    x = bend(element.basix_element.points)
+    return dmesh.create_mesh(MPI.COMM_SELF, np.arange(len(x))[None], element, x)
 
 
 def interpolated(mesh, field, element=("Lagrange", 1)):

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.fem.petsc import LinearProblem
-from shapes import COMM, box, interpolated, quarter_ring
+from shapes import COMM, box, interpolated, quarter_ring, tensor_product_element
 
 from lod_fenicsx import boundary_flow, energy_error, point_source
 from lod_fenicsx.results.flows import FlowFunctional
@@ -99,6 +99,20 @@ def test_the_terms_of_a_flow_follow_the_coefficient_and_have_its_derivative():
     assert flow(u, plate.L) == pytest.approx(before + slope)
 
 
+def test_a_clamped_and_a_sliding_side_carry_a_cube():
+    mesh = box("tetrahedron", 2)
+    V, tags = fem.functionspace(mesh, ("Lagrange", 2, (3,))), sides_of_box(mesh)
+    a, _, v = elasticity(V)
+    L = ufl.inner(ufl.as_vector([1, 2, 3]), v) * ufl.dx
+    clamp = fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(V, 2, tags.find(LEFT)), V)
+    bcs = [clamp, roller(V, tags, BOTTOM, 1)]
+    u = solve(a, L, bcs)
+    left, bottom = (boundary_flow(a, L, u, tags, tag, bcs=bcs) for tag in (LEFT, BOTTOM))
+    assert left + bottom == pytest.approx([1, 2, 3])
+    assert bottom[0] == bottom[2] == 0 and 1 < bottom[1] < 2
+    assert energy_error(a, u, 2 * u) == pytest.approx(1 / 2)
+
+
 def test_pressure_in_a_ring_pulls_on_its_planes_of_symmetry():
     mesh = box("triangle", 4, 2, quarter_ring)
     V = fem.functionspace(mesh, ("Lagrange", 2, (2,)))
@@ -111,10 +125,12 @@ def test_pressure_in_a_ring_pulls_on_its_planes_of_symmetry():
     np.testing.assert_allclose(forces, [[5, 0], [0, 5], [-5, -5]], atol=1e-10)
 
 
-@pytest.mark.parametrize("cell", ["tetrahedron", "quadrilateral"])
-def test_dofs_between_dirichlet_parts_are_shared_by_area_at_degree_2(cell):
+@pytest.mark.parametrize(
+    ("cell", "element"), [("tetrahedron", ("Lagrange", 2)), ("quadrilateral", tensor_product_element(2))]
+)
+def test_dofs_between_dirichlet_parts_are_shared_by_area_at_degree_2(cell, element):
     mesh = box(cell, 2, shape=lambda x: x**2)
-    V = fem.functionspace(mesh, ("Lagrange", 2))
+    V = fem.functionspace(mesh, element)
     a = ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
     u = fem.Function(V)
     u.interpolate(lambda x: x[0])

@@ -5,6 +5,7 @@ from dolfinx import mesh as dmesh
 from matplotlib import colormaps
 from mpi4py import MPI
 from PIL import Image
+from shapes import bend, box, interpolated, quarter_ring, tensor_product_element
 
 import lod_fenicsx as lod
 from lod_fenicsx import plotting
@@ -25,6 +26,71 @@ def test_pixels_hold_the_values_and_are_blank_outside(cell, n):
     y, x = (np.indices((40, 40)) + 0.5) / 40
     image = plot(u, pixels=40).images[0].get_array().filled(np.nan)
     np.testing.assert_allclose(image, np.where(y < 1 - 0.7 * x, x - 3 * y, np.nan), atol=1e-12)
+
+
+def pixels_of(ax):
+    """The coordinates and the values of the pixels."""
+    image = ax.images[0].get_array().filled(np.nan)
+    left, right, bottom, top = ax.images[0].get_extent()
+    y, x = (np.indices(image.shape) + 0.5) / len(image)
+    return left + x * (right - left), bottom + y * (top - bottom), image
+
+
+@pytest.mark.parametrize(
+    ("cell", "element", "degree"),
+    [
+        ("triangle", ("Lagrange", 3), 3),
+        ("triangle", ("DG", 2), 2),
+        ("quadrilateral", tensor_product_element(1), 1),
+    ],
+)
+def test_pixels_hold_the_values_of_any_element(cell, element, degree):
+    u = interpolated(box(cell), lambda x: (x[0] - 3 * x[1]) ** degree, element)
+    x, y, image = pixels_of(plot(u, pixels=30))
+    np.testing.assert_allclose(image, (x - 3 * y) ** degree, atol=1e-12)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_curved_cells_are_drawn_to_a_fraction_of_a_pixel(cell):
+    mesh, pixel = box(cell, 4, 3, quarter_ring), 2 / 200
+    ax = plot(interpolated(mesh, lambda x: x[:2], ("Lagrange", 3, (2,))), pixels=200, coarse_mesh=mesh)
+    x, y, image = pixels_of(ax)
+    radius = np.hypot(x, y)
+    clear = np.abs(np.abs(radius - 1.5) - 0.5) > 0.2 * pixel
+    expected = np.where(np.abs(radius - 1.5) < 0.5, radius, np.nan)
+    np.testing.assert_allclose(image[clear], expected[clear], atol=0.2 * pixel)
+    radii = np.linalg.norm(ax.collections[0].get_segments(), axis=2)
+    assert len(radii) == (56 if cell == "triangle" else 40) and radii.shape[1] > 4
+    assert (np.ptp(radii, axis=1) < 1e-3).sum() == 20
+
+
+def test_a_displacement_moves_the_function_and_the_coarse_mesh():
+    mesh = box("triangle", 4)
+    u = interpolated(mesh, lambda x: (bend(x[:2].T).T - x[:2]) / 50, ("Lagrange", 2, (2,)))
+    height = interpolated(mesh, lambda x: bend(x[:2].T)[:, 1], ("Lagrange", 2))
+    ax = plot(height, displacement=u, scale=50, pixels=100, coarse_mesh=box("quadrilateral", 1))
+    assert ax.images[0].get_extent() == pytest.approx([0, 1.3, 0, 1.7])
+    _, y, image = pixels_of(ax)
+    assert np.nanmax(np.abs(image - y)) < 0.2 * 1.7 / 100
+    area = 1 + 0.15 + 0.2 + 0.3 + 0.06  # The integral of the map's Jacobian
+    assert np.isfinite(image).mean() * 1.3 * 1.7 == pytest.approx(area, rel=0.005)
+    own = plotting.plot_mesh(mesh, displacement=u, scale=50)
+    for edges in ax.collections[0].get_segments(), own.collections[0].get_segments():
+        for point in bend(np.array([[1, 0.5], [1, 1]])):
+            assert np.linalg.norm(np.array(edges) - point, axis=2).min() < 1e-12
+
+
+def test_bad_displacements():
+    mesh = box("triangle")
+    u = interpolated(mesh, lambda x: x[:2], ("Lagrange", 1, (2,)))
+    for options, message in [
+        ({"displacement": u.sub(0)}, "2 components"),
+        ({"displacement": u, "scale": np.inf}, "finite"),
+        ({"displacement": fem.Function(fem.functionspace(box("triangle"), u.ufl_element()))}, "another mesh"),
+        ({"scale": 10}, "displacement="),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            plot(u, **options)
 
 
 def test_a_log_scale_shows_magnitudes_and_hides_zeros():

@@ -1,12 +1,21 @@
-"""Point values and point sources on spaces of any degree, on straight and curved cells."""
+"""Values, sources, fluxes and transfers on spaces of any degree, on straight and curved cells."""
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, la
-from shapes import CELLS, COMM, bend, box, interpolated, quarter_ring
+from shapes import (
+    CELLS,
+    COMM,
+    bend,
+    box,
+    interpolated,
+    quarter_ring,
+    tensor_product_cell,
+    tensor_product_element,
+)
 
-from lod_fenicsx import point_source, point_values
+from lod_fenicsx import flux, l2_error, point_source, point_values, transfer
 
 
 def samples(dim, count=40):
@@ -51,6 +60,46 @@ def test_points_of_a_true_circle_are_found_but_not_those_in_the_hole(cell):
     np.testing.assert_allclose(point_values(u, points), points, atol=1e-6)
     with pytest.raises(ValueError, match="outside the mesh"):
         point_values(u, quarter_ring(np.array([[-0.01, 0.5]])) @ turn)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_dofs_and_nodes_in_tensor_product_order(degree):
+    points = samples(2) / 2
+    for mesh in box("quadrilateral"), tensor_product_cell(degree):
+        for element in tensor_product_element(degree), ("Lagrange", degree):
+            u = interpolated(mesh, lambda x: x[0] + 10 * x[1], element)
+            np.testing.assert_allclose(point_values(u, points), points @ [1, 10], atol=1e-12)
+            load = fem.assemble_vector(fem.form(point_source(u.function_space, [0.3, 0.6])))
+            assert mesh.comm.allreduce(load.array @ u.x.array) == pytest.approx(6.3)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+def test_transfer_between_curved_meshes(cell):
+    source, target = box(cell, 2, 2, bend), box(cell, 5, 2, bend)
+    dim = source.topology.dim
+    moved = transfer(interpolated(source, lambda x: x[:dim], ("Lagrange", 2, (dim,))), target)
+    middles = moved.function_space.tabulate_dof_coordinates()[:, :dim]
+    np.testing.assert_allclose(moved.x.array.reshape(-1, dim), middles, atol=1e-12)
+
+
+def test_transfer_finds_cells_that_bulge_beyond_all_nodes():
+    turn = np.array([[np.cos(0.4), np.sin(0.4)], [-np.sin(0.4), np.cos(0.4)]])
+    source = box("quadrilateral", 1, 2, lambda x: quarter_ring(x) @ turn)
+    target = box("triangle", 2, shape=lambda x: [0, 1.95] + 0.01 * x)
+    assert source.geometry.x[:, 1].max(initial=0) < 1.95
+    assert (transfer(interpolated(source, lambda x: 3 + 0 * x[0], ("DG", 0)), target).x.array == 3).all()
+
+
+def test_flux_and_errors_on_curved_cells():
+    mesh = box("triangle", 2, 2, bend)
+    u, x = interpolated(mesh, lambda x: x[0] * x[1], ("Lagrange", 4)), ufl.SpatialCoordinate(mesh)
+    q = flux(u, 3.0)
+    middles = q.function_space.tabulate_dof_coordinates()
+    np.testing.assert_allclose(q.x.array.reshape(-1, 2), -3 * middles[:, 1::-1], atol=1e-12)
+    position = interpolated(mesh, lambda x: x[:2], ("Lagrange", 2, (2,)))
+    assert l2_error(position, 4 * x) == pytest.approx(3 / 4)
+    with pytest.raises(ValueError, match="For a stress, interpolate"):
+        flux(position, 1.0)
 
 
 def test_values_of_a_symmetric_tensor():

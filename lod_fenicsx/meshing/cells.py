@@ -4,6 +4,7 @@ import basix
 import numpy as np
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
+from mpi4py import MPI
 
 from . import curved
 from .mapping import TOLERANCE, pull_back_all
@@ -11,6 +12,8 @@ from .mapping import TOLERANCE, pull_back_all
 CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 # No two points of a regular mesh lie level along this direction, so it orders them whatever their numbers.
 OBLIQUE = np.array([1, np.pi / 7, np.e / 13])
+
+type Cells = np.ndarray | slice
 
 
 def require_supported(mesh: Mesh, name: str = "mesh") -> None:
@@ -40,40 +43,41 @@ def mesh_of(function: fem.Function, name: str) -> Mesh:
     return function.function_space.mesh
 
 
+def owned_cells(mesh: Mesh) -> slice:
+    return slice(mesh.topology.index_map(mesh.topology.dim).size_local)
+
+
+def cell_nodes(mesh: Mesh) -> np.ndarray:
+    """For each local cell, its rows of `mesh.geometry.x`, in Basix's usual order: corners first."""
+    layout, nodes = mesh.geometry.cmaps[0].create_dof_layout(), mesh.geometry.dofmaps[0]
+    order = [
+        node
+        for dim, entities in enumerate(basix.topology(mesh.basix_cell()))
+        for entity in range(len(entities))
+        for node in layout.entity_dofs(dim, entity)
+    ]
+    return nodes if order == sorted(order) else nodes.take(order, axis=1)
+
+
 def owned_cell_nodes(mesh: Mesh) -> np.ndarray:
-    """For each cell that this rank owns, its rows of `mesh.geometry.x`."""
-    return mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+    return cell_nodes(mesh)[owned_cells(mesh)]
 
 
 def corner_nodes(mesh: Mesh) -> np.ndarray:
-    """The same for the corners alone, in Basix's order."""
-    corners = np.ravel(coordinate_element(mesh).entity_dofs[0])
-    nodes = owned_cell_nodes(mesh)
-    return nodes if np.array_equal(corners, np.arange(nodes.shape[1])) else nodes[:, corners]
+    """For each owned cell, the rows of its corners."""
+    return owned_cell_nodes(mesh)[:, : len(basix.geometry(mesh.basix_cell()))]
 
 
 def coordinate_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
-    """The scalar element whose basis mixes a cell's nodes."""
-    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+    """The scalar element whose basis mixes a row of `cell_nodes`."""
+    cmap = mesh.geometry.cmaps[0]
+    variant = basix.LagrangeVariant(cmap.variant)
+    return basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), cmap.degree, variant)
 
 
 def cell_corners(mesh: Mesh) -> np.ndarray:
     """The coordinates of the owned cells' corners, indexed [corner, cell, axis]."""
     return np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim]).take(corner_nodes(mesh).T, axis=0)
-
-
-def cell_points(mesh: Mesh, reference: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
-    """Where points of the reference cell lie in owned cells, indexed [cell, point, axis], with three axes."""
-    basis = coordinate_element(mesh).tabulate(0, np.ascontiguousarray(reference))[0, :, :, 0]
-    return basis @ mesh.geometry.x[owned_cell_nodes(mesh)[cells]]
-
-
-def centroids(mesh: Mesh) -> np.ndarray:
-    """The middle of each owned cell, where a DG0 Function has its node, indexed [cell, axis]."""
-    if not is_curved(mesh):
-        return cell_corners(mesh).mean(axis=0)
-    middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
-    return cell_points(mesh, middle)[:, 0, : mesh.geometry.dim]
 
 
 def bounding_boxes(mesh: Mesh) -> np.ndarray:
@@ -86,6 +90,15 @@ def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """The lower and the upper corner of the box around the whole mesh."""
     boxes = bounding_boxes(mesh)
     return boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
+
+
+def overhang(mesh: Mesh) -> float:
+    """How far beyond the box of a rank's nodes `locate` may find a point in a curved cell."""
+    if not is_curved(mesh):
+        return 0.0
+    element = coordinate_element(mesh)
+    bulge = curved.bulges(element, mesh.geometry.x[owned_cell_nodes(mesh)]).max(initial=0)
+    return curved.reach(element) * mesh.comm.allreduce(bulge, MPI.MAX)
 
 
 def hats(mesh: Mesh, reference: np.ndarray, derivatives: int = 0) -> np.ndarray:
@@ -119,7 +132,7 @@ def _in_straight_cells(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]
     lower, upper = corners.min(axis=0), corners.max(axis=0)
     padding = TOLERANCE * (upper - lower).max(initial=0)
     point, cell = _candidates(mesh, np.arange(len(lower)), lower, upper, padding, points)
-    nodes = np.ascontiguousarray(corner_nodes(mesh)[cell])
+    nodes = owned_cell_nodes(mesh)[cell]
     found, inside = pull_back_all(mesh.geometry.x, nodes, mesh.topology.dim, in_3d(points[point]))
     return point[inside], cell[inside], found[inside], np.zeros(inside.sum())
 

@@ -13,16 +13,9 @@ BATCH = 2**15
 
 def bulges(element: FiniteElement, nodes: np.ndarray) -> np.ndarray:
     """How far each cell's nodes lie from those of the straight cell with the same corners."""
-    corners = np.ravel(element.entity_dofs[0])
     linear = basix.create_element(basix.ElementFamily.P, element.cell_type, 1)
-    straight = linear.tabulate(0, node_positions(element))[0, :, :, 0] @ nodes[:, corners]
+    straight = linear.tabulate(0, element.points)[0, :, :, 0] @ nodes[:, : linear.dim]
     return np.linalg.norm(nodes - straight, axis=2).max(axis=1)
-
-
-def node_positions(element: FiniteElement) -> np.ndarray:
-    """The nodes of a nodal element in the order of its basis functions, which `points` need not have."""
-    at_points = element.tabulate(0, element.points)[0, :, :, 0]
-    return element.points[at_points.argmax(axis=0)]
 
 
 def reach(element: FiniteElement) -> float:

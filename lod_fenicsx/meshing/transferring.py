@@ -8,8 +8,9 @@ from mpi4py import MPI
 
 from ..runtime.parallel import Route, collective
 from .building import at_centroids, cellwise_function
-from .cells import bounding_boxes, cell_corners, in_3d, locate, require_straight
+from .cells import bounding_boxes, in_3d, locate, overhang, require_supported
 from .mapping import TOLERANCE
+from .sampling import centroids, is_lagrange, values_at
 
 
 def transfer(coefficient: ufl.core.expr.Expr, mesh: Mesh, *, outside: float | None = None) -> fem.Function:
@@ -20,8 +21,8 @@ def transfer(coefficient: ufl.core.expr.Expr, mesh: Mesh, *, outside: float | No
     """
     source = _as_function(coefficient)
     source_mesh, shape = source.function_space.mesh, source.ufl_shape
-    require_straight(mesh)
-    require_straight(source_mesh)
+    require_supported(mesh)
+    require_supported(source_mesh)
     if source_mesh.geometry.dim != mesh.geometry.dim:
         raise ValueError(
             f"Cannot transfer from a {source_mesh.geometry.dim}D to a {mesh.geometry.dim}D mesh."
@@ -29,21 +30,21 @@ def transfer(coefficient: ufl.core.expr.Expr, mesh: Mesh, *, outside: float | No
     if MPI.Comm.Compare(mesh.comm, source_mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ValueError("The two meshes lie on different ranks. Make both on one communicator.")
 
-    centroids = cell_corners(mesh).mean(axis=0)
-    values, found = _evaluate(source, centroids)
+    middles = centroids(mesh)
+    values, found = _evaluate(source, middles)
     with collective(mesh.comm):
         if outside is not None:
             values[~found] = outside * np.eye(*shape) if len(shape) == 2 else outside
         elif not found.all():
             raise ValueError(
-                f"The coefficient's mesh does not cover the centroid {centroids[~found][0].tolist()}. "
+                f"The coefficient's mesh does not cover the centroid {middles[~found][0].tolist()}. "
                 "Mesh the same domain, or give such cells a value with outside=."
             )
     return cellwise_function(mesh, values, source.name)
 
 
 def _as_function(coefficient: ufl.core.expr.Expr) -> fem.Function:
-    if isinstance(coefficient, fem.Function) and not coefficient.ufl_element().is_symmetric:
+    if isinstance(coefficient, fem.Function):
         return coefficient
     domains = ufl.domain.extract_domains(coefficient) if isinstance(coefficient, ufl.core.expr.Expr) else []
     if len(domains) != 1:
@@ -58,19 +59,22 @@ def _as_function(coefficient: ufl.core.expr.Expr) -> fem.Function:
 def _evaluate(function: fem.Function, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values at this rank's points, and which of them lie in the mesh."""
     mesh = function.function_space.mesh
-    asked = []
+    asked, reach = [], overhang(mesh)
     for lower, upper in bounding_boxes(mesh):
-        padding = TOLERANCE * (upper - lower).max(initial=0)
+        padding = reach + TOLERANCE * (upper - lower).max(initial=0)
         asked.append(np.flatnonzero(((lower - padding <= points) & (points <= upper + padding)).all(axis=1)))
     rows = np.concatenate(asked)
     route = Route(mesh.comm, np.repeat(np.arange(mesh.comm.size), [len(each) for each in asked]))
 
+    function.x.scatter_forward()
     received = route.send(points[rows])
     answers = np.zeros((len(received), *function.ufl_shape))
     with collective(mesh.comm):
-        cells, _, priority = locate(mesh, received)
+        cells, reference, priority = locate(mesh, received)
         held = priority > -np.inf
-        if held.any():
+        if is_lagrange(function.function_space):
+            answers[held] = values_at(function, cells[held], reference[held])
+        elif held.any():
             answers[held] = function.eval(in_3d(received[held]), cells[held]).reshape(-1, *function.ufl_shape)
     answers, priority = route.reply(answers), route.reply(priority)
 

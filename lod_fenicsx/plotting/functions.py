@@ -8,11 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap, LogNorm, Normalize
 
-from ..meshing.cells import bounding_box, cell_corners, mesh_of, require_straight
+from ..meshing.cells import mesh_of
+from ..meshing.sampling import prepare
+from ..results.values import point_values
+from .body import Body, check_displacement
 from .figures import aspect, panels, tidy_ticks
 from .raster import rasterise
 
 _DECADES = 12  # A log scale ends this far below its top, or round-off would take most of its colours.
+_EDGE_PARTS = 16  # Straight pieces of an edge that may be curved
 
 
 def plot(
@@ -26,20 +30,22 @@ def plot(
     cmap: str | Colormap = "viridis",
     colorbar: bool = True,
     pixels: int = 1024,
+    displacement: fem.Function | None = None,
+    scale: float = 1.0,
 ) -> Axes:
-    """Draw a P1 or DG0 Function on a 2D mesh, in new axes or in `ax`.
+    """Draw a Lagrange or DG Function of any degree on a 2D mesh, in new axes or in `ax`.
 
     A vector shows its length, and a tensor the mean of its diagonal. With `log`, the magnitude is drawn and
     zeros stay blank. `limits` are the ends of the colour scale, and `pixels` the samples along each side.
+    With a `displacement` on the same mesh, each point is drawn moved by `scale` times that vector.
     """
-    mesh = mesh_of(function, "What plot draws")
-    _require_plane(mesh)
+    body = Body(mesh_of(function, "What plot draws"), displacement, scale)
+    prepare(function)
     if pixels < 1:
         raise ValueError(f"pixels must be at least 1, not {pixels}.")
     if limits is not None and not (0 if log else -np.inf) < limits[0] < limits[1]:
         raise ValueError(f"limits must be (low, high), and positive on a log scale, not {limits}.")
-    lower, upper = bounding_box(mesh)
-    image = rasterise(function, lower, upper, pixels)
+    image, lower, upper = rasterise(function, body, pixels)
     if log:
         image = np.where(image == 0, np.nan, np.abs(image))
     norm = LogNorm(*(limits or _log_limits(image))) if log else Normalize(*(limits or (None, None)))
@@ -62,30 +68,49 @@ def plot(
     else:
         ax.set_title(title)
     if coarse_mesh is not None:
-        plot_mesh(coarse_mesh, ax=ax)
+        plot_mesh(coarse_mesh, ax=ax, displacement=displacement, scale=scale)
     return ax
 
 
-def plot_mesh(mesh: Mesh, *, ax: Axes | None = None, color: str = "0.55", width: float = 0.4) -> Axes:
-    """Draw the edges of a 2D mesh. Every rank gets them all, so this is meant for coarse meshes."""
-    _require_plane(mesh)
-    edges = cell_corners(mesh).swapaxes(0, 1)[:, basix.topology(mesh.basix_cell())[1]].reshape(-1, 2, 2)
-    edges = np.concatenate(mesh.comm.allgather(edges))
-    # Inner edges come twice, and would look heavier than the others.
-    _, once = np.unique(edges.sum(axis=1), axis=0, return_index=True)
+def plot_mesh(
+    mesh: Mesh,
+    *,
+    ax: Axes | None = None,
+    color: str = "0.55",
+    width: float = 0.4,
+    displacement: fem.Function | None = None,
+    scale: float = 1.0,
+) -> Axes:
+    """Draw the edges of a 2D mesh. Every rank gets them all, so this is meant for coarse meshes.
+
+    A `displacement`, on this mesh or on a finer one, moves each point by `scale` times that vector.
+    """
+    if displacement is None or mesh_of(displacement, "displacement").ufl_domain() == mesh.ufl_domain():
+        body = Body(mesh, displacement, scale)
+        edges = _edges(body, 1 if body.degree == 1 else _EDGE_PARTS)
+    else:
+        check_displacement(displacement, scale)
+        edges = _edges(Body(mesh), _EDGE_PARTS)
+        edges += scale * point_values(displacement, edges.reshape(-1, 2)).reshape(edges.shape)
     if ax is None:
         ax = panels()[1][0]
         ax.set_aspect("equal")
-    ax.add_collection(LineCollection(list(edges[once]), colors=color, linewidths=width))
+    ax.add_collection(LineCollection(list(edges), colors=color, linewidths=width))
     ax.autoscale_view()
     return ax
 
 
-def _require_plane(mesh: Mesh) -> None:
-    require_straight(mesh)
-    if (mesh.topology.dim, mesh.geometry.dim) != (2, 2):
-        kind = "surfaces in space" if mesh.topology.dim == 2 else f"{mesh.topology.dim}D ones"
-        raise ValueError(f"Only 2D meshes can be drawn, not {kind}. Use write_paraview.")
+def _edges(body: Body, parts: int) -> np.ndarray:
+    """The edges of all ranks as lines of straight parts, indexed [edge, point, axis]."""
+    cell = body.mesh.basix_cell()
+    starts, ends = basix.geometry(cell)[basix.topology(cell)[1]].swapaxes(0, 1)
+    reference = np.linspace(starts, ends, parts + 1, axis=1).reshape(-1, 2)
+    own = [x.reshape(-1, parts + 1, 2) for _, x in body.positions(reference)]
+    edges = np.concatenate([batch for batches in body.mesh.comm.allgather(own) for batch in batches])
+    # Inner edges come twice, and would look heavier than the others.
+    middles = edges.mean(axis=1) - edges[0, 0]
+    _, once = np.unique(np.round(middles / np.ptp(middles, axis=0), 9), axis=0, return_index=True)
+    return edges[once]
 
 
 def _log_limits(image: np.ndarray) -> tuple[float, float]:

@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 from mpi4py import MPI
 
 from ..fine.forms import is_zero
 from ..fine.spaces import check_space, fixed_dofs
-from .dofs import accumulate, cell_entries
+from ..meshing.sampling import cell_entries
+from .vectors import accumulate, zero_vector
 
 type Compile = Callable[[ufl.Form], fem.Form]
 
@@ -139,7 +140,7 @@ def _dirichlet_boundary(
     side_dofs = np.array(V.ufl_element().basix_element.entity_closure_dofs[V.mesh.topology.dim - 1])
     entries = np.take_along_axis(cell_entries(V, cells)[..., component], side_dofs[sides], axis=1)
     dirichlet = fixed_dofs(V, bcs)[entries].all(axis=1)
-    touched = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+    touched = zero_vector(V)
     touched.array[entries[dirichlet]] = 1
     return boundary[dirichlet], accumulate(touched).array > 0
 
@@ -154,7 +155,7 @@ def _areas(V: fem.FunctionSpace, facets: np.ndarray, compile: Compile) -> np.nda
     # The integral of a basis function may now be zero or negative, but that of its square is not.
     mass = fem.assemble_matrix(compile(ufl.inner(u, v) * ds))
     mass.scatter_reverse()
-    areas, diagonal = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs), mass.to_scipy().diagonal()
+    areas, diagonal = zero_vector(V), mass.to_scipy().diagonal()
     areas.array[: len(diagonal)] = diagonal
     areas.scatter_forward()
     return areas.array

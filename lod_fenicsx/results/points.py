@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..meshing.cells import locate, require_supported
+from ..meshing.sampling import cell_entries, is_lagrange, tabulate
 from ..runtime.parallel import collective
-from .dofs import accumulate, cell_entries, entry_count, is_lagrange
+from .vectors import accumulate, zero_vector
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class PointFunctionals:
 
     def vector(self, weights: np.ndarray) -> la.Vector:
         """The sum of the functionals with weights [point] or [point, component], assembled like a load."""
-        vector = la.vector(self.V.dofmap.index_map, self.V.dofmap.index_map_bs)
+        vector = zero_vector(self.V)
         vector.array[:] = np.ravel(weights) @ self.rows
         return accumulate(vector)
 
@@ -61,9 +62,9 @@ def point_functionals(V: fem.FunctionSpace, points: ArrayLike) -> PointFunctiona
     columns = cell_entries(V, cells[mine])
     components = columns.shape[2]
     rows = components * mine[:, None, None] + np.arange(components)
-    weights = V.ufl_element().basix_element.tabulate(0, reference[mine])[0]
+    weights = tabulate(V.ufl_element().basix_element, reference[mine])[..., None]
     weights, rows, columns = (each.ravel() for each in np.broadcast_arrays(weights, rows, columns))
-    shape = len(x) * components, entry_count(V)
+    shape = len(x) * components, len(zero_vector(V).array)
     return PointFunctionals(V, len(x), sparse.csr_array((weights, (rows, columns)), shape))
 
 

@@ -12,10 +12,10 @@ from ufl.core.expr import Expr
 
 from ..fine.spaces import check_function, check_space
 from ..meshing.building import at_centroids
-from ..meshing.cells import mesh_of, owned_cell_nodes
-from .dofs import accumulate
+from ..meshing.cells import mesh_of, owned_cells
 from .flows import FlowFunctional
 from .points import point_functionals
+from .vectors import accumulate
 
 
 def flux(uh: fem.Function, A: Expr | ArrayLike) -> fem.Function:
@@ -105,7 +105,7 @@ def _nodal_load(loads: fem.Function) -> ufl.Form:
         return (ufl.inner(loads, v) if v.ufl_shape else loads * v) * ufl.dP
     # Other nodes are no vertices. A rule with its points at the nodes meets each once in each of its cells.
     cell_counts = la.vector(V.dofmap.index_map)
-    np.add.at(cell_counts.array, V.dofmap.list[: len(owned_cell_nodes(V.mesh))], 1)
+    np.add.at(cell_counts.array, V.dofmap.list[owned_cells(V.mesh)], 1)
     loads.x.array[:] /= accumulate(cell_counts).array.repeat(V.dofmap.index_map_bs)
     nodes = element.basix_element.points
     rule = {
