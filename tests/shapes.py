@@ -3,7 +3,7 @@
 import basix
 import basix.ufl
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, graph
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
@@ -45,8 +45,13 @@ def box(cell, n=3, degree=1, shape=lambda x: x):
     numbers = rng.permutation(len(nodes))
     x, cells = shape(nodes[np.argsort(numbers)] / (n * degree)), numbers[cells].reshape(len(corners), -1)
     element = basix.ufl.element("Lagrange", cell, degree, lagrange_variant=variant, shape=(x.shape[1],))
-    partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
     mine = slice(None if COMM.rank == 0 else 0)
+
+    def on_rank_0(*_):
+        return graph.adjacencylist(np.zeros((len(cells[mine]), 1), np.int32))._cpp_object
+
+    with_ghosts = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
+    partitioner = with_ghosts if len(cells) > COMM.size else on_rank_0
     return dmesh.create_mesh(COMM, cells[mine], element, x[mine], partitioner=partitioner)
 
 

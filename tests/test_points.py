@@ -130,8 +130,9 @@ def test_dolfinx_assembles_a_source_that_is_added_to_other_loads(cell, geometry,
     w.x.array[:] = np.random.default_rng(COMM.rank).normal(size=len(w.x.array))
     values = point_values(w, points)
 
-    spread = ufl.inner(w, ufl.TestFunction(V)) * ufl.dx
-    L = point_source(V, points, strengths) + spread + point_source(V, points[:2], common)
+    dx = ufl.Measure("dx", mesh, subdomain_data=[(1, np.zeros(0, np.int32))])
+    spread = ufl.inner(w, ufl.TestFunction(V)) * (dx + dx(1))
+    L = spread + point_source(V, points, strengths) + point_source(V, points[:2], common)
     load = fem.assemble_vector(fem.form(L))
     load.array[:] -= fem.assemble_vector(fem.form(spread)).array
     load.scatter_reverse(la.InsertMode.add)
