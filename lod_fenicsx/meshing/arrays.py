@@ -1,5 +1,6 @@
 """Meshes and coefficients from arrays of values on a rectilinear grid."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..runtime.parallel import collective, share
 from .building import build_mesh, cellwise_function
+from .capacity import require_mesh_memory
 from .cells import bounding_box, cell_corners, require_straight
 
 type Spacing = float | Sequence[ArrayLike]
@@ -54,9 +56,12 @@ def meshes_from_array(
         blocks, parts = _counts(block, len(shape), "block"), _counts(refine, len(shape), "refine")
     if len(set(comm.allgather(array.shape))) > 1:
         raise ValueError("The ranks passed arrays of different shapes. Pass the whole array on every rank.")
+    coarse_shape = [max(1, round(n / per_block)) for n, per_block in zip(shape, blocks)]
+    cells = math.prod(map(float, [*shape, *parts])) + math.prod(coarse_shape)
+    require_mesh_memory(comm, _BOXES[len(shape)], cells, "Lower refine, or take a part of the array.")
     coarse_lines, fine_lines = [], []
-    for line, n, per_block, per_value in zip(lines, shape, blocks, parts):
-        cuts = np.linspace(0, n, max(1, round(n / per_block)) + 1).round().astype(int)
+    for line, n, coarse_count, per_value in zip(lines, shape, coarse_shape, parts):
+        cuts = np.linspace(0, n, coarse_count + 1).round().astype(int)
         coarse_lines.append(line[cuts])
         fine_lines.append(np.interp(np.arange(n * per_value + 1) / per_value, np.arange(n + 1), line))
     fine_mesh = _grid_mesh(comm, fine_lines)
@@ -123,7 +128,7 @@ def _counts(option: object, dim: int, name: str) -> list[int]:
     counts = _per_axis(option, dim, name)
     if not all(isinstance(count, int | np.integer) and count >= 1 for count in counts):
         raise ValueError(f"{name} takes whole numbers from 1 up, not {option!r}.")
-    return counts
+    return [int(count) for count in counts]
 
 
 def _grid_lines(shape: tuple[int, ...], size: object, spacing: object) -> list[np.ndarray]:

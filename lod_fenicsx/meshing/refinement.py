@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from ..runtime.parallel import Route, start_and_total
 from .building import build_mesh
+from .capacity import require_mesh_memory
 from .cells import cell_corners, owned_cell_nodes, require_straight
 from .subdivision import children, parent_entities
 
@@ -39,6 +40,10 @@ def refine(
     _check_tags(coarse_mesh, facet_tags, dim - 1, "facet_tags")
     if times == 0:
         return Refinement(coarse_mesh, cell_tags, facet_tags)
+    count = float(coarse_mesh.topology.index_map(dim).size_global)
+    with np.errstate(over="ignore"):
+        count *= np.exp2(dim * float(times))
+    require_mesh_memory(comm, cell.name, count, f"Refine fewer than {times} times: each halves every edge.")
 
     nodes = coarse_mesh.geometry.index_map()
     numbers = nodes.local_to_global(np.arange(nodes.size_local + nodes.num_ghosts, dtype=np.int32))
