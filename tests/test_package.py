@@ -3,8 +3,10 @@
 import ast
 import graphlib
 import importlib.util
+import os
 import re
 import runpy
+import subprocess
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
@@ -53,3 +55,14 @@ def test_without_dolfinx_the_user_is_told_where_to_get_it(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     with pytest.raises(ModuleNotFoundError, match="conda-forge"):
         runpy.run_path(str(PACKAGE / "__init__.py"))
+
+
+def test_importing_loads_no_library_that_only_files_and_pictures_need():
+    """They take time, and pip's h5py brings an HDF5 of its own."""
+    code = "import sys, lod_fenicsx, lod_fenicsx.io; print(*sys.modules)"
+    launcher = ("PMI", "HYDRA_", "OMPI_", "PRTE_")  # Or the new process would take itself for this rank.
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(launcher)}
+    loaded = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=PACKAGE.parent, env=environment, text=True
+    )
+    assert {"h5py", "meshio", "matplotlib", "dolfinx"} & set(loaded.split()) == {"dolfinx"}
