@@ -18,9 +18,13 @@ dependencies:
   - meshio
   - pillow
   - tifffile
+  - charset-normalizer
   - pytest
   - ruff
   - mypy
   - pip
   - hatchling
   - editables
+  - pip:
+      - imagecodecs # conda-forge's build needs another Blosc than DOLFINx's ADIOS2.
+      - opm # Only the tests use it, to compare the reading of decks. It is GPL.
