@@ -201,6 +201,13 @@ def test_decimal_settles_a_doubtful_comma(save):
         ("a.txt", "K =\n Columns 1 through 2\n 1 2\n 3 4\n Columns 3 through 4\n 1 2\n", {}, "display"),
         ("a.txt", "# name: K\n# type: matrix\n 1 2\n 3 4\n" * 2, {}, "several variables"),
         ("a.vtk", "# vtk DataFile Version 3.0\nLOOKUP_TABLE default\n1 2 3\n4 5 6\n", {}, "VTK"),
+        ("a.vtk", b"# vtk DataFile Version 3.0\nBINARY\n\0\0\0\1", {}, "VTK"),
+        ("a.vti", '<?xml version="1.0"?>\n<VTKFile type="ImageData">\n1 2\n3 4\n', {}, "VTK"),
+        ("a.grd", b"DSRB\4\0\0\0", {}, "Surfer"),
+        ("a.nrrd", "NRRD0004\nencoding: ascii\n\n1 2\n3 4\n", {}, "NRRD"),
+        ("a.asc", "ncols 2\nnrows 2\n1 2 3\n", {}, "2 x 2 needs 4 values, but 3"),
+        ("a.asc", "ncols 99999\nnrows 99999\n1\n", {}, "over the limit"),
+        ("a.dat", b"\1\0\2\0", {}, "not text.*give `shape` and `dtype`"),
         ("a.mat", written(lambda file: scipy.io.savemat(file, {"k": ROWS})), {}, "MAT files"),
         ("a.xmf", "<Xdmf/>", {}, "a mesh, not a field"),
         ("a.gslib", "2 2 1\n1\nk\n1\n2\n3\n", {}, "needs 4 values"),
@@ -290,10 +297,39 @@ def test_random_gslib_reads_back(save, seed):
     assert_array_equal(field.spacing[-1], [4] * nz if sized else None)
 
 
-def test_gslib_no_data_becomes_nan(save):
-    with pytest.warns(UserWarning, match="1 cells hold the no-data value -9966699"):
-        values = read_field(save("a.sgems", "\n1\nk\n1\n-9966699\n3\n4\n"), (2, 2))
-    assert_array_equal(values, [[1, 3], [np.nan, 4]])
+@pytest.mark.parametrize("mark", [-99, -9966699])
+def test_gslib_no_data_becomes_nan(save, mark):
+    path = save("a.sgems", f"\n1\nk\n1\n{mark}\n3\n4\n")
+    with pytest.warns(UserWarning, match=f"1 cells hold the no-data value {mark} of GSLIB"):
+        assert_array_equal(read_field(path, (2, 2)), [[1, 3], [np.nan, 4]])
+    assert_array_equal(read_field(path, (2, 2), keep_nodata=True), [[1, 3], [mark, 4]])
+
+
+@pytest.mark.parametrize(
+    ("text", "mark"),
+    [
+        ("ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ndx 2\ndy 5\nNODATA_value 9\n1.5 2\n3 4\n9 0.001", 9),
+        ("NCOLS 3\r\nNROWS 2\r\nXLLCENTER 0,5\r\nDX 2,0\r\nDY 5\r\n1,5 2 3\r\n4 -9999 0,001\r\n", -9999),
+        ("north: 10\nsouth: 0\neast: 7\nwest: 1\nrows: 2\ncols: 3\nnull: -1\n1.5 2 3\n4 -1 .001\n", -1),
+        ("DSAA\n3 2\n1 5\n0 5\n0.001 4\n4 1.70141e+38\n0.001\n\n1.5 2 3\n", 1.70141e38),
+    ],
+)
+def test_a_rasters_header_gives_shape_spacing_and_no_data(save, text, mark):
+    path = save("a.txt", text)
+    field = load_field(path)
+    assert_array_equal(field.values, np.where(PLOT == 5, np.nan, PLOT))
+    assert [list(widths) for widths in field.spacing] == [[2, 2, 2], [5, 5]]
+    assert "no-data" in field.notes[0]
+    assert_array_equal(read_field(path, keep_nodata=True), np.where(PLOT == 5, mark, PLOT))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "latin-1"])
+def test_names_keep_their_letters_in_any_encoding(encoding):
+    rng = np.random.default_rng(0)
+    words = ["µm", "m²", "°C", "perméabilité", "±3", "Größe", "1\xa0234,5", "#DIV/0!", "4*1 /", "-2.5e-3"]
+    for _ in range(100):
+        text = str(rng.choice([*";,\t\n|"])).join(rng.choice(words, rng.integers(1, 9)))
+        assert source.decode(text.encode(encoding)) == text
 
 
 @pytest.mark.parametrize("seed", range(3))

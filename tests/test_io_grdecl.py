@@ -58,7 +58,69 @@ def test_a_record_without_a_box_keeps_that_of_its_list(save):
 
 def test_faults_in_other_arrays_do_no_harm(save):
     text = GRID + "PORO\n1 2 /\nOPERATE\nPERMZ 6* MULTX PERMX 2 /\n/\n"
-    assert_array_equal(read_field(save(text)), PERMX)
+    with pytest.warns(UserWarning, match="PORO is not searched"):
+        assert_array_equal(read_field(save(text)), PERMX)
+
+
+DOUBLE = "MULTIPLY\nPERMX 2 /\n/\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "factor"),
+    [
+        (f"SKIP100\n{DOUBLE}ENDSKIP\n", 1),
+        (f"SKIP300\n{DOUBLE}ENDSKIP\n", 2),
+        (f"skip the old tuning\n{DOUBLE}ENDSKIP here\n{DOUBLE}", 2),
+        (f"INCLUDE\nskip.inc /\n{DOUBLE}ENDSKIP\n", 1),
+        (f"TITLE\n\n{DOUBLE}", 2),
+        ("MULTIPLY by 3 in m/s\nPERMR 2 /\n/\n", 2),
+        ("PERMX 2019\n2 4 6 8 10 12 /\n", 2),
+        (f"BOX 2\n1 3 1 1 1 2 /\n{DOUBLE}", 2),
+        ("PERMX ****\n2 4 6 8 10 12 /\n", 2),
+        ("PERMX 2 4 6\n8 10 12 /\n", 2),
+        ("INCLUDE the tuning\n'double.inc' /\n", 2),
+        ("INCLUDE 'double.inc' /\nINCLUDE double.inc\n/\n", 4),
+    ],
+)
+def test_what_is_skipped_and_what_stands_beside_a_keyword(save, text, factor):
+    save("SKIP\n", "skip.inc")
+    save(DOUBLE, "double.inc")
+    assert_array_equal(read_field(save(GRID + text)), factor * PERMX)
+
+
+def test_cells_without_a_value_take_that_of_the_top_layer_or_zero(save):
+    path = save("DIMENS\n2 1 2 /\nPERMZ\n5 6 2* /\nBOX\n1 2 1 1 1 1 /\nPERMX\n1 2 /\n")
+    assert read_field(path).tolist() == [[1, 1], [2, 2]]
+    assert read_field(path, keyword="PERMZ").tolist() == [[5, 0], [6, 0]]
+
+
+def test_an_operation_beside_its_keyword_is_applied_with_a_warning(save):
+    with pytest.warns(UserWarning, match="OPM Flow ignores it"):
+        assert_array_equal(read_field(save(GRID + "MULTIPLY PERMX 2 /\n/\n")), 2 * PERMX)
+
+
+def test_a_list_takes_no_box_from_a_file_of_the_same_name(save):
+    save("MULTIPLY\nPERMX 10 1 1 /\n/\n", "a/m.inc")
+    save(DOUBLE, "b/m.inc")
+    found = read_field(save(GRID + "INCLUDE\n'a/m.inc' /\nINCLUDE\n'b/m.inc' /\n"))
+    assert_array_equal(found, PERMX * [[20], [2], [2]])
+
+
+@pytest.mark.parametrize(
+    ("text", "word"),
+    [
+        ("PERMXY\n6*1 /\n", "full tensor .*PERMXY"),
+        ("RADIAL\n", "radial"),
+        ("SPECGRID\n3 1 2 1 T /\n", "radial"),
+        ("MULTFLT\nF1 0.1 /\n/\n", "MULTFLT"),
+        ("MINPV\n5 /\n", "MINPV"),
+        ("PORO\n0 5*0.2 /\n", r"1 of 6 cells are inactive \(PORO\)"),
+        ("DZ\n6*1 /\nTOPS\n10 11 12 /\n", "TOPS dips by 2"),
+    ],
+)
+def test_what_bears_on_the_answer_is_named(save, text, word):
+    with pytest.warns(UserWarning, match=word):
+        assert_array_equal(read_field(save(GRID + text)), PERMX)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +131,7 @@ def test_faults_in_other_arrays_do_no_harm(save):
         ("DIMENS\n3 1 2 /\nPERMX\n5*1 /\n", "line 3: there are 5 values for 6 cells"),
         ("DIMENS\n3 1 2 /\nPERMX\n6*1\n", "slash is missing"),
         ("DIMENS\n3 1 2 /\nPERMX\nk.dat\n/\n", "'k.dat' stands where a number should"),
-        ("DIMENS\n3 1 2 /\nPERMX\n4*1 2* /\n", "no value in 2 of 6"),
+        ("DIMENS\n3 1 2 /\nPERMX\n2* 1 2* 1 /\n", "no value in 4 of 6"),
         ("DIMENS\n600 600 600 /\nPERMX\n999999999999*1 /\n", "999,999,999,999 values"),
         ("DIMENS\n99999 99999 99999 /\nPERMX\n1 /\n", "over the limit"),
         (GRID + "INCLUDE\n'CASE.DATA' /\n", "include itself"),

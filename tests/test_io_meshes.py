@@ -1,11 +1,15 @@
 """Gmsh and XDMF meshes keep their shape and their groups on any number of ranks."""
 
+import os
 import struct
+import subprocess
+import sys
 
 import dolfinx
 import meshio
 import numpy as np
 import pytest
+import ufl
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -128,7 +132,7 @@ def test_xdmf_from_meshio_with_fewer_cells_than_ranks(folder):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (gmsh22([(2, 9, (2, 3, 4, 5, 6, 7), (1,))]), "second-order.*triangle6"),
+        (gmsh22([(1, 26, (2, 3, 4, 5), (1,))]), "order.*line4"),
         (gmsh22([*ENTITIES[:3], (2, 2, (3, 4, 7), (1,))]), "mixed.*quadrilateral, triangle"),
         (gmsh22([(2, 2, (2, 3, third), (1,)) for third in (5, 6, 7)]), "more than two cells"),
         (gmsh22([(2, 2, (2, 3, 3), (1,))]), "a node twice"),
@@ -154,3 +158,170 @@ def test_groups_that_gmsh_dropped_are_explained(folder):
 def test_a_missing_mesh_fails_on_every_rank(folder):
     with pytest.raises(FileNotFoundError, match="nothing.msh"):
         read_mesh(folder / "nothing.msh")
+
+
+def element_data(name, rows, binary=False):
+    header = f'$ElementData\n1\n"{name}"\n1\n0.0\n3\n0\n{len(rows[0]) - 1}\n{len(rows)}\n'.encode()
+    body = [
+        struct.pack(f"<i{len(row) - 1}d", *row) if binary else " ".join(map(str, row)).encode() + b"\n"
+        for row in rows
+    ]
+    return header + b"".join(body) + b"\n" * binary + b"$EndElementData\n"
+
+
+def values_from_left_to_right(tagged, name):
+    cells = np.arange(tagged.mesh.topology.index_map(2).size_local, dtype=np.int32)
+    x = dolfinx.mesh.compute_midpoints(tagged.mesh, 2, cells)[:, 0]
+    return [value for _, value in sorted(COMM.allreduce(list(zip(x, tagged.cell_values[name]))))]
+
+
+@pytest.mark.parametrize(
+    ("content", "binary"), [(gmsh22(), False), (gmsh41(False), False), (gmsh41(True), True)]
+)
+def test_gmsh_cell_values_go_by_the_numbers_of_the_elements(folder, content, binary):
+    content += element_data("k sand", [(4, 7.5), (3, 2.5)], binary) + element_data(
+        "K", [(4, 1, 2, 3)], binary
+    )
+    tagged = read_mesh(save(folder / "a.msh", content))
+    assert list(tagged.cell_values) == ["k sand", "K_0", "K_1", "K_2"]
+    assert values_from_left_to_right(tagged, "k sand") == [2.5, 7.5]
+    assert_array_equal(values_from_left_to_right(tagged, "K_1"), [np.nan, 2])
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("a.xdmf", {}),
+        ("a.msh", {"file_format": "gmsh22"}),
+        ("a.msh", {"file_format": "gmsh22", "binary": False}),
+    ],
+)
+def test_cell_values_from_meshio(folder, name, options):
+    cells = [("line", [[1, 4]]), ("quad", [[2, 3, 6, 5], [1, 2, 5, 4]])]
+    data = {"gmsh:physical": [[1], [2, 2]], "gmsh:geometrical": [[1], [2, 2]], "k": [[0.0], [7.5, 2.5]]}
+    on_root(
+        COMM,
+        lambda: meshio.Mesh(np.array(POINTS, float), cells, cell_data=data).write(folder / name, **options),
+    )
+    tagged = read_mesh(folder / name)
+    assert list(tagged.cell_values) == ["k"]
+    assert values_from_left_to_right(tagged, "k") == [2.5, 7.5]
+
+
+def test_a_function_written_by_dolfinx_gives_its_last_cell_values(folder):
+    mesh = dolfinx.mesh.create_unit_square(COMM, 4, 1, dolfinx.mesh.CellType.quadrilateral)
+    k, u = (
+        dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element), name=name)
+        for name, element in (("k", ("DG", 0)), ("u", ("P", 1)))
+    )
+    with dolfinx.io.XDMFFile(COMM, folder / "a.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        file.write_function(k, 0)
+        k.interpolate(lambda x: 8 * x[0])
+        file.write_function(k, 1)
+        file.write_function(u)
+    with pytest.warns(UserWarning) as caught:
+        tagged = read_mesh(folder / "a.xdmf")
+    assert "k are given several times" in str(caught[0].message) and "(u)" in str(caught[1].message)
+    assert_allclose(values_from_left_to_right(tagged, "k"), [1, 3, 5, 7])
+    assert not tagged.cell_groups
+
+
+def test_damaged_cell_values_leave_the_mesh_readable(folder):
+    with pytest.warns(UserWarning, match="k are damaged.*does not have"):
+        assert not read_mesh(save(folder / "a.msh", gmsh22() + element_data("k", [(9, 1.0)]))).cell_values
+
+
+def test_parts_that_touch_with_doubled_nodes_are_named(folder):
+    points = np.array([*POINTS, POINTS[2], POINTS[5]], float)
+    points[-1] += 1e-13
+    parts = meshio.Mesh(points, [("quad", [[1, 2, 5, 4], [7, 3, 6, 8]])])
+    on_root(COMM, lambda: parts.write(folder / "a.xdmf"))
+    with pytest.warns(UserWarning, match=r"2 nodes are doubled, as at \(1, 0\).*merge"):
+        read_mesh(folder / "a.xdmf")
+
+
+# From Gmsh's manual: the type of each second-order element, and the corners whose mean each further node is.
+HEXAHEDRON_EDGES = "01 03 04 12 15 23 26 37 45 47 56 67"
+SECOND_ORDER = {
+    "line": (8, "01"),
+    "triangle": (9, "01 12 20"),
+    "quadrilateral": (10, "01 12 23 30 0123"),
+    "quadrilateral, 8 nodes": (16, "01 12 23 30"),
+    "tetrahedron": (11, "01 12 20 30 32 31"),
+    "hexahedron": (12, HEXAHEDRON_EDGES + " 0123 0145 0347 1256 2367 4567 01234567"),
+    "hexahedron, 20 nodes": (17, HEXAHEDRON_EDGES),
+}
+
+
+def ball(kind, facet_kind):
+    """A Gmsh file of the unit disc or ball, made by rounding a cube, with its boundary as group 2."""
+    cell = dolfinx.mesh.CellType[kind.partition(",")[0]]
+    dim = dolfinx.mesh.cell_dim(cell)
+    create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
+    cube = create(MPI.COMM_SELF, [[-1] * dim, [1] * dim], [4] * dim, cell)
+    cube.topology.create_connectivity(dim - 1, dim)
+    cells = np.arange(cube.topology.index_map(dim).size_local, dtype=np.int32)
+    nodes, rows = {}, []
+    for name, group, d, entities in (
+        (facet_kind, 2, dim - 1, dolfinx.mesh.exterior_facet_indices(cube.topology)),
+        (kind, 1, dim, cells),
+    ):
+        number, further = SECOND_ORDER[name]
+        for corners in cube.geometry.x[dolfinx.mesh.entities_to_geometry(cube, d, entities)]:
+            if len(corners) == 2**d > 2:
+                corners = corners[[0, 1, 3, 2, 4, 5, 7, 6][: 2**d]]
+            places = [*corners, *(corners[list(map(int, own))].mean(axis=0) for own in further.split())]
+            own = [nodes.setdefault(tuple(x.round(9)), len(nodes) + 1) for x in places]
+            rows.append(" ".join(map(str, [len(rows) + 1, number, 2, group, group, *own])))
+    x = np.array(list(nodes))
+    a, b = np.roll(x, 1, axis=1) ** 2, np.roll(x, 2, axis=1) ** 2
+    rounded = x * np.sqrt(1 - a / 2 - b / 2 + a * b / 3)
+    lines = [f"{i} {x} {y} {z}" for i, (x, y, z) in enumerate(rounded, 1)]
+    sections = {"MeshFormat": ["2.2 0 8"], "Nodes": [len(lines), *lines], "Elements": [len(rows), *rows]}
+    return "".join(
+        f"${name}\n" + "\n".join(map(str, body)) + f"\n$End{name}\n" for name, body in sections.items()
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "facet_kind"),
+    [
+        ("triangle", "line"),
+        ("quadrilateral", "line"),
+        ("quadrilateral, 8 nodes", "line"),
+        ("tetrahedron", "triangle"),
+        ("hexahedron", "quadrilateral"),
+        ("hexahedron, 20 nodes", "quadrilateral, 8 nodes"),
+    ],
+)
+def test_second_order_cells_fill_a_ball(folder, kind, facet_kind):
+    """Straight cells would miss 2.6% of the disc, and more of the ball."""
+    tagged = read_mesh(save(folder / "a.msh", ball(kind, facet_kind).encode()))
+    mesh, dim = tagged.mesh, tagged.mesh.topology.dim
+    rule = {"quadrature_degree": 4}
+    inside = ufl.dx(1, domain=mesh, subdomain_data=tagged.cell_tags, metadata=rule)
+    around = ufl.ds(2, domain=mesh, subdomain_data=tagged.facet_tags, metadata=rule)
+    volume, area = (
+        COMM.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(1 * d))) for d in (inside, around)
+    )
+    assert volume == pytest.approx(np.pi if dim == 2 else 4 * np.pi / 3, rel=2e-3)
+    assert area == pytest.approx(2 * np.pi * (dim - 1), rel=2e-3)
+
+    with dolfinx.io.XDMFFile(COMM, folder / "a.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        file.write_meshtags(tagged.facet_tags, mesh.geometry)
+    again = read_mesh(folder / "a.xdmf")
+    assert_allclose(
+        midpoints(again.mesh, dim - 1, again.facets(2)),
+        midpoints(mesh, dim - 1, tagged.facets(2)),
+        atol=1e-12,
+    )
+
+
+@pytest.mark.skipif(COMM.rank > 0, reason="It starts a process of its own.")
+def test_importing_loads_no_library_that_only_some_files_need():
+    code = "import sys, lod_fenicsx; sys.exit(str({'h5py', 'meshio', 'matplotlib'} & set(sys.modules)))"
+    outside_mpi = {name: value for name, value in os.environ.items() if not name.startswith(("PMI", "HYDRA"))}
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=outside_mpi)
+    assert run.stderr.splitlines()[-1] == "set()"

@@ -1,5 +1,6 @@
 """From a mesh file to a problem, with materials and conditions on its physical groups."""
 
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,9 +11,12 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
 from .. import coefficient_from_array, read_mesh, refine
+from ..io import Field
+from ..io.source import listing
+from ..meshing.building import cellwise_function
 from . import defaults
 from .console import Report
-from .fields import Grid
+from .fields import Grid, as_conductivity, given_keywords
 from .model import Model, count_cells, flow_axis
 
 type Assignments = Sequence[tuple[str | None, Any]]  # A group, or None for the rest, and its value
@@ -27,11 +31,19 @@ class Geometry:
         self.grid = None if options.field is None else Grid(options.field, options)
         self._mesh = self._file.mesh
         self._dim = self._mesh.topology.dim
+        if self._mesh.geometry.cmaps[0].degree > 1:
+            raise ValueError(
+                f"{options.file}: the command takes no curved cells, and these are of second order; "
+                "mesh again with first order, or use read_mesh in Python"
+            )
+        self._keywords = None if self.grid else given_keywords(options)
         self.report: Report = {"cell_type": self._mesh.topology.cell_name()}
 
     def describe_values(self) -> None:
         for kind, groups in (("cell", self._file.cell_groups), ("facet", self._file.facet_groups)):
             self.report[f"{kind}_groups"] = {str(n): name or "(no name)" for n, name in groups.items()}
+        if self._file.cell_values:
+            self.report["cell_values"] = ", ".join(self._file.cell_values)
         if self.grid:
             self.grid.describe_values()
             self._report_field(self.grid)
@@ -50,6 +62,11 @@ class Geometry:
         self._require_materials(material)
         facet_tags = self._facet_tags(conditions)
         values, high_from = self._field_values(self.grid) if self.grid else (None, None)
+        if self._keywords:
+            material, table, high_from = self._stored_materials(self._keywords)
+        else:
+            table = _table(materials)
+            self._warn_of_cell_values()
 
         times, cells = options.refine, count_cells(self._mesh)
         if times is None:
@@ -66,11 +83,12 @@ class Geometry:
                 mesh, values, spacing=spacing, diagonal=values.ndim > self._dim
             )
         else:
-            coefficient = _cellwise(mesh, cell_tags.indices, material, materials)
-            self.report["materials"] = {_name(group): value for group, value in materials}
+            coefficient = _cellwise(mesh, table[material])
+            if not self._keywords:
+                self.report["materials"] = dict(zip(_names(materials), table[1:].tolist()))
         model = Model(self._mesh, coefficient, high_from)
         if sources:
-            model.L = _cellwise(mesh, cell_tags.indices, source, sources) * model.v * ufl.dx
+            model.L = _cellwise(mesh, _table(sources)[source]) * model.v * ufl.dx
         if conditions:
             _impose(model, conditions, facet_tags)
         elif has_flow:
@@ -96,10 +114,55 @@ class Geometry:
             remedy = "; pick a --layer" if dim > self._dim else ""
             raise ValueError(f"the field has {dim} axes, but the mesh has {self._dim}{remedy}")
         found = grid.conductivity()
-        if not found[0].all():
-            raise ValueError("a phase of zero cannot be laid over a mesh; give it a small --floor")
+        _refuse_zeros(found[0])
         self._report_field(grid)
         return found
+
+    def _stored_materials(self, keywords: list[str]) -> tuple[np.ndarray, np.ndarray, float | None]:
+        """A label for each cell, the conductivity of each label, and the threshold if a floor moves it."""
+        path, cells = self._options.file, self._mesh.topology.index_map(self._dim)
+        if len(keywords) not in (1, self._mesh.geometry.dim):
+            raise ValueError(f"--diagonal takes cell values for each of the {self._mesh.geometry.dim} axes")
+        results = []
+        for keyword in keywords:
+            # Every rank sees all the values, and so raises the same errors.
+            values = np.concatenate(self._mesh.comm.allgather(self._cell_values(keyword)[: cells.size_local]))
+            results.append(as_conductivity([Field.from_grid(values)], path, self._options))
+        table = np.stack([result.values for result in results], axis=-1)
+        _refuse_zeros(table)
+        floored = np.any([result.floored for result in results], axis=0)
+        self.report["keyword"] = ", ".join(keywords)
+        if self._options.floor:
+            self.report["floored_cells"] = int(floored.sum())
+        table = np.insert(table, 0, 0, axis=0)
+        table = table[:, 0] if len(keywords) == 1 else table[:, None] * np.eye(len(keywords))
+        labels = cells.local_to_global(np.arange(_count_local(self._mesh, self._dim), dtype=np.int32)) + 1
+        return labels.astype(np.int32), table, results[0].high_low_threshold if floored.any() else None
+
+    def _cell_values(self, keyword: str) -> np.ndarray:
+        stored = self._file.cell_values
+        matches = (
+            [keyword] if keyword in stored else [name for name in stored if name.lower() == keyword.lower()]
+        )
+        if len(matches) != 1:
+            raise ValueError(
+                f"{self._options.file}: no cell values are called {keyword!r}; the file has {listing(stored)}"
+            )
+        return stored[matches[0]]
+
+    def _warn_of_cell_values(self) -> None:
+        """Those that are the cells' groups are no news to whoever gives the conductivity."""
+        tags, unused = self._file.cell_tags, []
+        for name, values in self._file.cell_values.items():
+            are_groups = self._mesh.comm.allreduce(np.array_equal(values[tags.indices], tags.values), min)
+            if not (are_groups and self._file.cell_groups and (self._options.material or self.grid)):
+                unused.append(name)
+        if unused:
+            warnings.warn(
+                f"{self._options.file}: the cell values {listing(unused)} are not used; "
+                "--keyword picks those that are the conductivity",
+                stacklevel=1,
+            )
 
     def _report_field(self, grid: Grid) -> None:
         """The domain's size is the mesh's, not the field's."""
@@ -156,23 +219,30 @@ def _labels(
 
 def _impose(model: Model, conditions: Assignments, tags: MeshTags) -> None:
     ds = ufl.Measure("ds", model.mesh, subdomain_data=tags)
-    for label, (group, (kind, value)) in enumerate(conditions, 1):
+    for label, (name, (_, (kind, value))) in enumerate(zip(_names(conditions), conditions), 1):
         if kind == "dirichlet":
-            model.outlets[_name(group)] = model.fix(tags.find(label), value), None
+            model.outlets[name] = model.fix(tags.find(label), value), None
             continue
         if kind == "robin":
             transfer, outside = value
             model.a += fem.Constant(model.mesh, transfer) * model.u * model.v * ds(label)
             value = transfer * outside
         model.L += fem.Constant(model.mesh, value) * model.v * ds(label)
-        model.outlets[_name(group)] = tags, label
+        model.outlets[name] = tags, label
 
 
-def _cellwise(mesh: Mesh, cells: np.ndarray, labels: np.ndarray, assignments: Assignments) -> fem.Function:
-    function = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="coefficient")
-    values = np.array([0.0, *(value for _, value in assignments)])
-    function.x.array[function.function_space.dofmap.list[cells, 0]] = values[labels]
-    return function
+def _table(assignments: Assignments) -> np.ndarray:
+    """The value of each label."""
+    return np.array([0.0, *(value for _, value in assignments)])
+
+
+def _cellwise(mesh: Mesh, values: np.ndarray) -> fem.Function:
+    return cellwise_function(mesh, values[: mesh.topology.index_map(mesh.topology.dim).size_local])
+
+
+def _refuse_zeros(conductivities: np.ndarray) -> None:
+    if not conductivities.all():
+        raise ValueError("on a mesh, no phase can have the conductivity zero; give a small --floor")
 
 
 def _tags(mesh: Mesh, dim: int, labels: np.ndarray) -> MeshTags:
@@ -187,3 +257,11 @@ def _count_local(mesh: Mesh, dim: int) -> int:
 
 def _name(group: str | None) -> str:
     return "(default)" if group is None else group
+
+
+def _names(assignments: Assignments) -> list[str]:
+    """Keys for the summary. A group keeps its name, so that of the rest gives way."""
+    groups, rest = [group for group, _ in assignments], _name(None)
+    while rest in groups:
+        rest = f"({rest})"
+    return [rest if group is None else group for group in groups]

@@ -12,7 +12,8 @@ from ..interpolation.operators import NAMED
 from ..io.conductivity import Label, spell_label
 from ..io.source import MESH_SUFFIXES, suffix
 
-_FIELD_OPTIONS = "shape keyword diagonal dtype decimal xyz size layer box phases threshold log floor"
+_FIELD_OPTIONS = "shape dtype decimal xyz keep_nodata size layer box"
+_VALUE_OPTIONS = "phases threshold log floor"
 _CONDITIONS = "dirichlet neumann robin"
 
 
@@ -65,12 +66,16 @@ def parse(argv: Sequence[str] | None) -> Namespace:
 def _add_field(add: Callable[..., object]) -> None:
     add("--shape", nargs="+", type=_whole(1), metavar="N", help="NX NY [NZ], if the file does not say")
     add(
-        "--keyword", metavar="K", help="a GRDECL keyword (default: PERMX), .npz key, column or colour channel"
+        "--keyword",
+        metavar="K",
+        help="a GRDECL keyword (default: PERMX, PERMY and PERMZ), .npz key, column, colour channel, "
+        "or a mesh's cell values",
     )
     add("--diagonal", nargs="+", metavar="K", help="the keywords of kx, ky and kz")
     add("--dtype", help="the type of a raw volume's values, such as uint16 or '>f4'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark of a text file")
     add("--xyz", action="store_const", const=True, help="a NumPy array is indexed [x, y, z] already")
+    add("--keep-nodata", action="store_const", const=True, help="take a no-data value, such as -99, as data")
     add("--size", nargs="+", type=_positive, metavar="L", help="LX LY [LZ], the lengths of the whole field")
     add("--layer", type=_layer, metavar="[AXIS=]N", help="take one layer, from 0, across z or AXIS")
     add("--box", nargs="+", type=_whole(0), metavar="N", help="X0 X1 Y0 Y1 [Z0 Z1]: take X0 <= i < X1, ...")
@@ -170,7 +175,8 @@ def _add_output(add: Callable[..., object], command: str) -> None:
 
 def _check_combination(options: Namespace) -> None:
     def given(names: str) -> list[str]:
-        return [f"--{name}" for name in names.split() if getattr(options, name, None) is not None]
+        found = [name for name in names.split() if getattr(options, name, None) is not None]
+        return [f"--{name.replace('_', '-')}" for name in found]
 
     def refuse(names: str, reason: str) -> None:
         if found := given(names):
@@ -191,8 +197,12 @@ def _check_combination(options: Namespace) -> None:
         refuse("block", "is for fields; a mesh is its own coarse mesh, so set --refine")
         if options.field is None:
             refuse(_FIELD_OPTIONS, "is for fields; give --field to lay one over the mesh, or --material")
+        if others := given("field keyword diagonal"):
+            refuse("material", f"and {others[0]} both give the conductivity; leave one out")
         else:
-            refuse("material", "and --field both give the conductivity; leave one out")
+            refuse(
+                _VALUE_OPTIONS, "is for a --field over the mesh, or for the cell values that --keyword picks"
+            )
         if conditions := given(_CONDITIONS):
             refuse("flow", f"sets all boundary conditions, so it cannot go with {conditions[0]}")
         else:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,12 +18,16 @@ COPIES = {"COPY", "COPYREG"}
 OPERATIONS = BOX_OPERATIONS | COPIES | {"COPYBOX", "OPERATE", "OPERATER", "EQUALREG", "MULTIREG", "ADDREG"}
 LATER_SECTIONS = {"PROPS", "REGIONS", "SOLUTION"}
 
+_ALIASES = {"PERMR": "PERMX", "PERMTHT": "PERMY"}
 _LONGEST_OPERATION = 11
 _REPORTS = {"RPTGRID", "RPTGRIDL", "RPTINIT", "RPTPROPS", "RPTREGS", "RPTRST", "RPTSOL", "RPTISOL"}
 _LOCAL_GRIDS = {"CARFIN", "RADFIN", "RADFIN4", "REFINE"}
-_KEYWORD = re.compile(r"\s*(?!(?:nan|inf)\b)([a-z][\w+-]*)(?=\s|/|$)", re.IGNORECASE)
+_KEYWORD = re.compile(r"\s*(?!(?:nan|inf)\b)([a-z][\w+-]*)(?=[\s,/]|$)", re.IGNORECASE)
 _WORD = re.compile(r"""'([^']*)'|"([^"]*)"|(/)|([^\s,/]+)""")
 _FILE_NAME = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|(\S*[^\s/]))""")
+_LONE_FILE_NAME = re.compile(r"""\s*(?:(?:'[^']*'|"[^"]*")\s*(?:/.*)?|\S+\s*/\s*)""")
+_DATUM = re.compile(r"(\d*\*)?([-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+|[-+]\d+)?)?|[TF]")
+_OPERATION = re.compile(r"""\s*['"]?\w+['"]?[\s,]+\S+[-+.\d*eEdD,\s]*(?<=[\s\d'"*])/""")
 _UP_TO_COMMENT = re.compile(r"""(?:'[^']*'|"[^"]*"|(?!--).)*""")
 
 type _Lines = Iterator[tuple[int, str]]
@@ -37,30 +41,39 @@ class Record:
     where: str
     words: list[str]
     closed: bool = True
+    follows: bool = False  # It is in a list of operations, and not the first.
+    beside: int = 0  # So many of the words stand on the keyword's line, and may be a remark.
 
     def items(self, count: int) -> list[str | None]:
         """The first `count` items, with repeats written out and None for defaults."""
-        items: list[str | None] = []
-        for word in self.words:
-            repeats, value = _split_repeat(word)
-            items += [value or None] * min(repeats, count)
+        below = _written_out(self.words[self.beside :], count)
+        items = below if len(below) >= count else _written_out(self.words, count)
         return (items + [None] * count)[:count]
 
-    def numbers(self, *allowed_counts: int) -> np.ndarray:
-        """All the values, with NaN for defaults. They are counted before anything is allocated."""
+    def numbers(self, wanted: int, layer: int | None = None) -> np.ndarray:
+        """The values, with NaN for defaults. With the size of a `layer`, they may end after any layer.
+
+        They are counted before anything is allocated.
+        """
         words, repeats = list(self.words), {}
         for i, word in enumerate(words):
             if "*" in word:
                 repeats[i], words[i] = _split_repeat(word)
         values = to_numbers(words)
         count = len(words) - len(repeats) + sum(repeats.values())
-        if count not in allowed_counts:
-            raise ValueError(f"there are {count:,} values for {allowed_counts[0]:,} cells")
+        if count not in range(layer or wanted, wanted + 1, layer or wanted):
+            if 0 < self.beside < len(self.words):
+                return replace(self, words=self.words[self.beside :], beside=0).numbers(wanted, layer)
+            raise ValueError(f"there are {count:,} values for {wanted:,} cells")
         if not self.closed:
             raise ValueError("the closing slash is missing, so the file may be cut short")
         counts = np.ones(len(words), np.int64)
         counts[list(repeats)] = list(repeats.values())
-        return np.repeat(values, counts)
+        return np.pad(np.repeat(values, counts), (0, wanted - count), constant_values=np.nan)
+
+
+def _written_out(words: list[str], most: int) -> list[str | None]:
+    return [value or None for repeats, value in map(_split_repeat, words) for _ in range(min(repeats, most))]
 
 
 def _split_repeat(word: str) -> tuple[int, str]:
@@ -78,13 +91,13 @@ class Deck:
     def __init__(self, path: Path, text: str) -> None:
         self.records: list[Record] = []
         self.notes: list[str] = []
-        self._aliases: dict[str, str] = {}
+        self._folders: dict[str, str] = {}
         self._includes = self._bytes = 0
-        self._past_grid = self._in_local_grid = self._ended = False
+        self._past_grid = self._in_local_grid = self._ended = self._skipping = False
         self._read(text, [path.resolve()])
 
     def _read(self, text: str, chain: list[Path]) -> None:
-        lines = _meaningful_lines(text)
+        lines = self._meaningful_lines(text)
         record = Record("", "", [])
         for number, line in lines:
             where = f"line {number}" + (f" of {chain[-1].name}" if len(chain) > 1 else "")
@@ -94,7 +107,7 @@ class Deck:
                     record = self._add(Record(record.keyword, where, []))
                 record.closed = _extend(record.words, line)
                 continue
-            keyword, rest = match[1].upper(), line[match.end() :]
+            keyword, rest = _standard_keyword(match[1]), line[match.end() :]
             self._past_grid |= keyword in LATER_SECTIONS
             self._ended |= keyword in ("END", "SUMMARY", "SCHEDULE") and not _extend([], rest)
             if keyword in _LOCAL_GRIDS:
@@ -102,20 +115,33 @@ class Deck:
             if keyword in _LOCAL_GRIDS or keyword == "ENDFIN":
                 self._in_local_grid = keyword != "ENDFIN"
             record = Record("", where, [])
-            if keyword == "TITLE":
-                if not rest.strip():
-                    next(lines, None)
-            elif keyword in _REPORTS:
+            if keyword in _REPORTS:
                 _finish_record(rest, lines)
             elif keyword == "INCLUDE":
-                self._include(rest if rest.strip() else next(lines, (0, ""))[1], where, chain)
+                self._include(rest, lines, where, chain)
             elif keyword in OPERATIONS or keyword == "PATHS":
                 self._read_list(keyword, where, rest, lines)
             else:
-                record = self._add(Record(keyword, where, []))
-                record.closed = _extend(record.words, rest)
+                record = self._add(_first_record(keyword, where, rest))
             if self._ended or keyword == "ENDINC":
                 return
+
+    def _meaningful_lines(self, text: str) -> _Lines:
+        """Without comments, titles, and what is skipped, which may run on from one file into the next."""
+        lines = enumerate(text.split("\n"), 1)
+        for number, line in lines:
+            if "--" in line:
+                quoted = ("'" in line or '"' in line) and _UP_TO_COMMENT.match(line)
+                line = quoted[0] if quoted else line.partition("--")[0]
+            first, *rest = line.upper().split(maxsplit=1) or [""]
+            if first in ("SKIP", "SKIP100", "ENDSKIP"):  # As OPM Flow, we read what SKIP300 encloses.
+                self._skipping = first != "ENDSKIP"
+            elif self._skipping or first in ("", "SKIP300"):
+                continue
+            elif first != "TITLE":
+                yield number, line
+            elif not rest:
+                next(lines, None)  # The title may be blank.
 
     def _add(self, record: Record) -> Record:
         if not self._in_local_grid:
@@ -123,27 +149,31 @@ class Deck:
         return record
 
     def _read_list(self, keyword: str, where: str, rest: str, lines: _Lines) -> None:
-        while words := _finish_record(rest, lines):
+        if not _OPERATION.match(rest):
             rest = ""
+        elif keyword != "PATHS":
+            self.notes.append(
+                f"the record beside {keyword} on {where} is applied, though OPM Flow ignores it"
+            )
+        follows = False
+        while words := _finish_record(rest, lines):
             if words[0].upper() in OPERATIONS | {"INCLUDE", "BOX"} or len(words) > _LONGEST_OPERATION:
                 words = None  # The list was left open, and ran into the next keyword.
                 break
             if keyword == "PATHS":
-                self._aliases[words[0]] = words[-1]
+                self._folders[words[0]] = words[-1]
             else:
-                self._add(Record(keyword, where, words))
+                self._add(Record(keyword, where, list(map(array_name, words)), follows=follows))
+            rest, follows = "", True
         if words is None:
             raise ValueError(f"{keyword} on {where} needs a slash after each record, and one to end the list")
 
-    def _include(self, line: str, where: str, chain: list[Path]) -> None:
-        match = _FILE_NAME.match(line)
-        if not match:
+    def _include(self, rest: str, lines: _Lines, where: str, chain: list[Path]) -> None:
+        name, path = self._find(rest, chain)
+        if path is None and not _LONE_FILE_NAME.fullmatch(rest):  # Then the rest is a remark.
+            name, path = self._find(next(lines, (0, ""))[1], chain)
+        if not name:
             raise ValueError(f"INCLUDE on {where} names no file")
-        name = "".join(match.groups("")).strip().replace("\\", "/")
-        name = re.sub(r"\$(\w+)", lambda alias: self._aliases.get(alias[1], alias[0]), name)
-        # Simulators look beside the main file. Some writers mean the including file.
-        places = [(parent.parent / name).resolve() for parent in (chain[0], chain[-1])]
-        path = next((place for place in places if place.exists()), None)
         if path is None and self._past_grid:
             self.notes.append(f"{name}, included after the grid section, is missing")
             return
@@ -163,18 +193,33 @@ class Deck:
             )
         self._read(text, [*chain, path])
 
+    def _find(self, line: str, chain: list[Path]) -> tuple[str, Path | None]:
+        """The name that a line starts with, and its file if there is one."""
+        match = _FILE_NAME.match(line)
+        name = "".join(match.groups("")).strip().replace("\\", "/") if match else ""
+        name = re.sub(r"\$(\w+)", lambda alias: self._folders.get(alias[1], alias[0]), name)
+        # Simulators look beside the main file. Some writers mean the including file.
+        places = [(parent.parent / name).resolve() for parent in (chain[0], chain[-1])]
+        return name, next((place for place in places if place.is_file()), None)
 
-def _meaningful_lines(text: str) -> _Lines:
-    skipping = False
-    for number, line in enumerate(text.split("\n"), 1):
-        if "--" in line:
-            quoted = ("'" in line or '"' in line) and _UP_TO_COMMENT.match(line)
-            line = quoted[0] if quoted else line.partition("--")[0]
-        bare = line.strip()
-        if bare in ("SKIP", "ENDSKIP"):
-            skipping = bare == "SKIP"
-        elif bare and not skipping:
-            yield number, line
+
+def array_name(word: str) -> str:
+    return _ALIASES.get(word.upper(), word.upper())
+
+
+def _standard_keyword(word: str) -> str:
+    """Simulators read eight letters, but exported properties have longer names."""
+    name = array_name(word)
+    return name[:8] if name[:8] in OPERATIONS else name
+
+
+def _first_record(keyword: str, where: str, rest: str) -> Record:
+    """What stands beside a keyword is a remark to simulators, but some writers start their numbers there."""
+    words: list[str] = []
+    closed = _extend(words, rest)
+    if all(_DATUM.fullmatch(word) for word in words):
+        return Record(keyword, where, words, closed, beside=len(words))
+    return Record(keyword, where, [], closed=False)
 
 
 def _extend(words: list[str], line: str) -> bool:

@@ -1,7 +1,8 @@
 """Values on a grid of boxes, with what their file says about the grid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,16 @@ def even_spacing(shape: Shape, sides: Sequence[float]) -> list[np.ndarray | None
     """The widths of equal cells along each axis, or None for all if the file's sides are of no use."""
     usable = len(sides) == len(shape) and all(0 < side < np.inf for side in sides)
     return [np.full(n, sides[axis]) if usable else None for axis, n in enumerate(shape)]
+
+
+def check_shape(found: Shape, shape: Shape | None) -> None:
+    """Axes of length 1 do not count."""
+    lengths = [n for n in found if n > 1]
+    if shape and lengths != [n for n in shape if n > 1]:
+        raise ValueError(
+            f"the file holds {times(lengths or [1])} values in the order x, y, z, "
+            f"but `shape` is {times(shape)}; correct it or leave it out"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,3 +97,27 @@ class Field:
         if not 0 <= index < (count := lengths.get(axis, 1)):
             raise ValueError(f"there is no layer {index}: those across {'xyz'[axis]} are 0 to {count - 1}")
         return self.box(*[(index, index + 1) if kept == axis else (0, n) for kept, n in lengths.items()])
+
+
+class Reading(NamedTuple):
+    """A field as it is stored, and the values by which its format marks a lack of data."""
+
+    field: Field
+    nodata: Sequence[float] = ()
+    format: str = ""
+
+    def blanked(self) -> Field:
+        """The field with NaN for no data."""
+        values, missing = self.field.values, np.zeros(self.field.values.shape, bool)
+        for mark in self.nodata:
+            if 1e30 < abs(mark) < np.inf:  # Writers round the largest float32 in many ways.
+                missing |= np.isclose(values, mark, rtol=1e-5)
+            else:
+                missing |= np.isin(values, [mark, float(np.float32(mark))])
+        if not missing.any():
+            return self.field
+        note = (
+            f"{missing.sum():,} cells hold the no-data value {values[missing][0]:.7g} of {self.format}, "
+            "read as NaN; if it is data, give keep_nodata=True or --keep-nodata"
+        )
+        return replace(self.field, values=np.where(missing, np.nan, values), notes=(*self.field.notes, note))

@@ -1,7 +1,9 @@
 """Tells which format a field file has, and reads it on one rank for all."""
 
 import os
+import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +13,25 @@ from numpy.typing import DTypeLike
 
 from ..runtime.parallel import on_root, warn
 from .arrays import read_npy, read_npz, read_raw
-from .field import Field, Keyword, Shape
-from .grdecl import looks_like_grdecl, read_grdecl
+from .field import Field, Keyword, Reading, Shape, check_shape
+from .grdecl import Reservoir, looks_like_grdecl
 from .gslib import looks_like_gslib, read_gslib
 from .pictures import PICTURE_MARKS, PICTURE_SUFFIXES, read_picture, read_slices
-from .source import MESH_SUFFIXES, count_cells, decode, naming, read_bytes, suffix, times
+from .rasters import looks_like_raster, read_raster
+from .source import MESH_SUFFIXES, count_cells, decode, naming, read_bytes, suffix
 from .text import read_text
 
-# Formats that people often hold, by their first bytes, with the way out.
+# Formats that people often hold, by how they start, with the way out. No title holds a zero byte.
 _NOT_READ = {
-    b"MATLAB ": "MAT files are not read; use save -ascii or writematrix",
-    b"\x89HDF": "HDF5 and NetCDF files are not read as fields; save the array with NumPy",
-    b"\xd0\xcf\x11\xe0": "Excel workbooks are not read; save the sheet as CSV",
-    b"GIF8": "GIF pictures are not read; save it as PNG or TIFF",
+    rb"MATLAB .*\0": "MAT files are not read; use save -ascii or writematrix",
+    rb"\x89HDF|CDF[\1\2\5]": "HDF5 and NetCDF files are not read as fields; save the array with NumPy",
+    rb"\xd0\xcf\x11\xe0": "Excel workbooks are not read; save the sheet as CSV",
+    rb"GIF8.*\0": "GIF pictures are not read; save it as PNG or TIFF",
+    rb"DS[BR]B.*\0": "binary Surfer grids are not read; save it as a Surfer 6 text grid",
+    rb".{0,4}# vtk DataFile|.*<VTKFile": "VTK files are not read; save the values as CSV, NumPy or TIFF",
+    rb"NRRD000|ObjectType *=|# (AmiraMesh|Avizo)": (
+        "NRRD, MetaImage and Amira files are not read; save the volume as TIFF or raw"
+    ),
 }
 
 
@@ -52,33 +60,60 @@ def load_field(
     dtype: DTypeLike | None = None,
     decimal: str | None = None,
     xyz: bool = False,
+    keep_nodata: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Field:
     """Read a field with its spacing, its inactive cells, and notes on how it was read. Collective.
 
     Args:
-        path: A NumPy, picture, raw, GSLIB, GRDECL or text file, gzipped or not, or a folder of pictures.
+        path: A NumPy, picture, raw, GSLIB, GRDECL, ESRI, Surfer or text file, gzipped or not, or a folder
+            of pictures.
         shape: The number of cells in x, y and z, for files that do not say.
         keyword: A GRDECL keyword (by default PERMX), an .npz key, a column's name or number from 0,
             or a colour picture's channel.
         dtype: The type of the values in a raw volume. With it, any file is read as one.
         decimal: The decimal mark of a text file, "." or ",", where the file leaves a doubt.
         xyz: Take a NumPy array as indexed `[x, y, z]` already, not as a picture or a stack.
+        keep_nodata: Keep the values by which the format marks a lack of data. They are NaN otherwise.
         comm: Its rank 0 reads, and all its ranks get the field or the error.
     """
+    options = ReadingOptions(shape, dtype, decimal, xyz, keep_nodata)
+    return load_components(path, [keyword], options, comm)[0][1]
 
-    def load() -> Field:
+
+@dataclass(frozen=True)
+class ReadingOptions:
+    """Those of `load_field`."""
+
+    shape: Sequence[int] | None
+    dtype: DTypeLike | None
+    decimal: str | None
+    xyz: bool
+    keep_nodata: bool
+
+
+def load_components(
+    path: str | os.PathLike[str],
+    keywords: Sequence[Keyword] | None,
+    options: ReadingOptions,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> list[tuple[Keyword, Field]]:
+    """Each keyword with its field. Without any, a deck gives kx, ky and kz, and other files their field."""
+
+    def load() -> list[tuple[Keyword, Field]]:
         with naming(os.fspath(path)):
-            lengths = _checked_shape(shape)
-            if decimal not in (None, ".", ","):
-                raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}")
-            field = _read(Path(path), lengths, keyword, dtype, decimal, xyz)
-            if lengths and field.values.shape != (tuple(n for n in lengths if n > 1) or (1,)):
-                raise ValueError(
-                    f"the file holds {times(field.values.shape)} values in the order x, y, z, "
-                    f"but `shape` is {times(lengths)}; correct it or leave it out"
-                )
-            return field
+            shape = _checked_shape(options.shape)
+            if options.decimal not in (None, ".", ","):
+                raise ValueError(f"`decimal` must be '.' or ',', not {options.decimal!r}")
+            components = []
+            for keyword in keywords or [None]:
+                found = _read(Path(path), shape, keyword, options)
+                if isinstance(found, Reservoir):
+                    return found.components(keywords)
+                reading = found if isinstance(found, Reading) else Reading(found)
+                check_shape(reading.field.values.shape, shape)
+                components.append((keyword, reading.field if options.keep_nodata else reading.blanked()))
+            return components
 
     return on_root(comm, load)
 
@@ -93,8 +128,9 @@ def _checked_shape(shape: Sequence[int] | None) -> Shape | None:
 
 
 def _read(
-    path: Path, shape: Shape | None, keyword: Keyword, dtype: DTypeLike | None, decimal: str | None, xyz: bool
-) -> Field:
+    path: Path, shape: Shape | None, keyword: Keyword, options: ReadingOptions
+) -> Field | Reading | Reservoir:
+    dtype, decimal, xyz = options.dtype, options.decimal, options.xyz
     content, kind = b"" if path.is_dir() else read_bytes(path), suffix(path)
     is_npy, is_npz = content.startswith(b"\x93NUMPY"), content.startswith((b"PK\3\4", b"PK\5\6"))
     is_picture = content.startswith(PICTURE_MARKS) or kind in PICTURE_SUFFIXES
@@ -119,12 +155,14 @@ def _read(
         raise ValueError("this is a mesh, not a field; read it as a mesh")
     if kind in (".sgems", ".gslib") and b"\0" in content[:8] and b"\xfe" not in content[:4]:
         raise ValueError("binary SGeMS files are not read; export the grid in GSLIB format")
-    for mark, reason in _NOT_READ.items():
-        if content.startswith(mark) and b"\0" in content:  # A title may start with the same word.
+    for start, reason in _NOT_READ.items():
+        if re.match(start, content[:2000], re.DOTALL):
             raise ValueError(reason)
-    text = decode(content)
+    text = decode(content, ", NumPy, PNG or TIFF; for a raw volume give `shape` and `dtype`")
+    if looks_like_raster(text):
+        return read_raster(text, keyword, decimal)
     if kind == ".grdecl" or looks_like_grdecl(text):
-        return read_grdecl(path, text, shape, keyword)
+        return Reservoir(path, text, shape)
     if kind in (".gslib", ".sgems", ".geoeas", ".eas") or looks_like_gslib(text):
         return read_gslib(text, shape, keyword, decimal)
     return read_text(text, shape, keyword, decimal)

@@ -1,6 +1,5 @@
 """Gmsh 2.2 and 4.1 through meshio, with every group that an element is in."""
 
-import codecs
 import contextlib
 import io
 import re
@@ -12,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from .elements import Block, Elements, collect
-from .source import MAX_VALUES, decode
+from .mesh_content import CellBlock, MeshContent, collect
+from .source import MAX_VALUES, decode, listing
 
 _PARAMETRIC = "nodes with parametric coordinates are not read; save the mesh with Mesh.SaveParametric = 0"
 
 
-def read_gmsh(content: bytes) -> Elements:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = decode(content).encode()
+def read_gmsh(content: bytes) -> MeshContent:
+    if not re.search(rb"\$MeshFormat\s+\S+\s+1\s", content):  # It is not binary.
+        content = re.sub(r"\s*\n\s*", "\n", decode(content, " or a binary Gmsh mesh")).encode()
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])\s", content)
     if not header:
         raise ValueError("this is not a Gmsh mesh: it has no $MeshFormat")
@@ -32,8 +31,6 @@ def read_gmsh(content: bytes) -> Elements:
     if b"$ParametricNodes" in content:
         raise ValueError(_PARAMETRIC)
     content = content[header.start() :]
-    if not binary:
-        content = re.sub(r"\s*\n\s*", "\n", decode(content)).encode()
     for name in ("Nodes", "Elements"):
         _check_counts(content, name, size_type if binary and version == "4.1" else None, version)
 
@@ -46,21 +43,29 @@ def read_gmsh(content: bytes) -> Elements:
     entities = _section(content, "Entities")
     groups = _entity_groups(_reader(entities, binary), size_type) if entities else {}
     mesh = _read_nodes_and_elements(content)
-    blocks = []
+    blocks = [CellBlock(cells.type, cells.data) for cells in mesh.cells]
+    notes = []
+    if _sections(content, "ElementData"):
+        numbers = _element_numbers(_section(content, "Elements"), blocks, version, binary, size_type)
+        notes += _add_values(blocks, numbers, _sections(content, "ElementData"), binary)
+    if at_nodes := _sections(content, "NodeData") + _sections(content, "ElementNodeData"):
+        notes.append(f"values at nodes are not read ({listing(dict.fromkeys(map(_data_name, at_nodes)))})")
     for i, cells in enumerate(mesh.cells):
-        blocks.append(Block(cells.type, cells.data))
         if version == "4.1" and len(cells):
-            numbers = groups.get((cells.dim, mesh.cell_data["gmsh:geometrical"][i][0]), [])
-            blocks += [Block(cells.type, cells.data, np.full(len(cells), number)) for number in numbers]
+            own = groups.get((cells.dim, mesh.cell_data["gmsh:geometrical"][i][0]), [])
+            blocks += [CellBlock(cells.type, cells.data, np.full(len(cells), number)) for number in own]
         elif "gmsh:physical" in mesh.cell_data:
             tags = mesh.cell_data["gmsh:physical"][i]
-            blocks.append(Block(cells.type, cells.data[tags != 0], tags[tags != 0]))
-    return collect(mesh.points, blocks, names)
+            blocks.append(CellBlock(cells.type, cells.data[tags != 0], tags[tags != 0]))
+    return collect(mesh.points, blocks, names, notes)
+
+
+def _sections(content: bytes, name: str) -> list[bytes]:
+    return re.findall(rf"\n\${name}[ \r]*\n(.*?)\$End{name}".encode(), content, re.DOTALL)
 
 
 def _section(content: bytes, name: str) -> bytes:
-    start, end = content.find(f"\n${name}".encode()), content.find(f"$End{name}".encode())
-    return content[content.find(b"\n", start + 1) + 1 : end] if 0 <= start < end else b""
+    return next(iter(_sections(content, name)), b"")
 
 
 def _check_counts(content: bytes, name: str, size_type: str | None, version: str) -> None:
@@ -103,6 +108,76 @@ def _entity_groups(take: Callable[[str, int], list[int]], size_type: str) -> dic
             if dim:
                 take("<i4", take(size_type, 1)[0])  # Its boundary.
     return groups
+
+
+def _element_numbers(
+    section: bytes, blocks: list[CellBlock], version: str, binary: bool, size_type: str
+) -> np.ndarray:
+    """The numbers that the file gives its elements, which meshio drops."""
+    if version == "4.1":
+        take, numbers = _reader(section, binary), []
+        take(size_type, 4)
+        for block in blocks:
+            take("<i4", 3)
+            width = 1 + block.nodes.shape[1]
+            numbers += take(size_type, take(size_type, 1)[0] * width)[::width]
+        return np.array(numbers)
+    body = section.partition(b"\n")[2]
+    if not binary:
+        return np.array([int(line.split()[0]) for line in body.splitlines()])
+    take, numbers = _reader(body, binary), []
+    corners = np.concatenate([np.full(len(block.nodes), block.nodes.shape[1]) for block in blocks])
+    while len(numbers) < len(corners):
+        _, count, tags = take("<i4", 3)
+        width = 1 + tags + corners[len(numbers)]
+        numbers += take("<i4", count * width)[::width]
+    return np.array(numbers)
+
+
+def _data_name(section: bytes) -> str:
+    name = re.match(rb'\s*[1-9]\d*\s+"?([^"\r\n]+)', section)
+    return decode(name[1]) if name else "unnamed"
+
+
+def _add_values(
+    blocks: list[CellBlock], numbers: np.ndarray, sections: list[bytes], binary: bool
+) -> list[str]:
+    """Put each view's values on the blocks, and return notes. A view may come in parts, or in time steps."""
+    views: dict[str, np.ndarray] = {}
+    notes, order = {}, np.argsort(numbers)
+    for section in sections:
+        name = _data_name(section)
+        try:
+            elements, values = _element_data(section, binary)
+            places = order[np.searchsorted(numbers[order], elements).clip(max=len(order) - 1)]
+            if (numbers[places] != elements).any():
+                raise ValueError("some are for elements that the file does not have")
+            view = views.setdefault(name, np.full((len(numbers), values.shape[1]), np.nan))
+            if not np.isnan(view[places]).all():
+                notes[name] = f"the cell values {name} are given several times, and the last are kept"
+            view[places] = values
+        except (ValueError, IndexError) as error:
+            notes[name] = f"the cell values {name} are damaged, and not read ({error})"
+            views.pop(name, None)
+    starts = np.cumsum([len(block.nodes) for block in blocks[:-1]], dtype=int)
+    for name, view in views.items():
+        for block, rows in zip(blocks, np.split(view, starts)):
+            block.add_values(name, rows)
+    return list(notes.values())
+
+
+def _element_data(section: bytes, binary: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of some elements, and a row of values for each."""
+    stream = io.BytesIO(section)
+    for _ in ("strings", "reals", "integers"):
+        tags = list(islice(stream, int(stream.readline())))
+    width, count = int(tags[1]), int(tags[2])
+    if binary:
+        rows = np.frombuffer(stream.read(), [("element", "<i4"), ("values", "<f8", (width,))], count)
+        return rows["element"], rows["values"]
+    text = re.sub(rb"np\.\w+\(|\)", b"", stream.read())  # With NumPy 2, meshio writes np.float64(2.5).
+    table = np.array(text.split(), float).reshape(count, 1 + width)
+    return table[:, 0], table[:, 1:]
 
 
 def _read_nodes_and_elements(content: bytes) -> Any:

@@ -4,16 +4,14 @@ import re
 from dataclasses import replace
 from itertools import islice
 
-import numpy as np
-
-from .field import Field, Keyword, Shape
+from .field import Keyword, Reading, Shape
 from .positions import place_by_position
 from .source import count_cells, times
 from .spelling import is_number, to_number
 from .table import Table
 from .text import fill_grid
 
-_NO_DATA = (-999.0, -9966699.0, -1e21)  # The defaults of GSLIB's programs and of SGeMS.
+_NO_DATA = (-99.0, -999.0, -9966699.0, -1e21)  # The defaults of GSLIB's programs and of SGeMS.
 
 
 def looks_like_gslib(text: str) -> bool:
@@ -25,7 +23,7 @@ def looks_like_gslib(text: str) -> bool:
     return [is_number(line[0]) for line in lines[2 : count + 3]] == [False] * count + [True]
 
 
-def read_gslib(text: str, shape: Shape | None, keyword: Keyword, decimal: str | None) -> Field:
+def read_gslib(text: str, shape: Shape | None, keyword: Keyword, decimal: str | None) -> Reading:
     table, own_shape, sizes = _parse(text, decimal)
     field = place_by_position(table, keyword)
     if field is None:
@@ -35,11 +33,7 @@ def read_gslib(text: str, shape: Shape | None, keyword: Keyword, decimal: str | 
                 f"the header does not say which grid the {len(table.rows):,} rows fill; give `shape`"
             )
         field = fill_grid(table, shape, keyword, sizes)
-    missing = np.isin(field.values, _NO_DATA)
-    if not missing.any():
-        return field
-    note = f"{missing.sum():,} cells hold the no-data value {field.values[missing][0]:.7g}, read as NaN"
-    return replace(field, values=np.where(missing, np.nan, field.values), notes=(*field.notes, note))
+    return Reading(field, _NO_DATA, "GSLIB")
 
 
 def _parse(text: str, decimal: str | None) -> tuple[Table, Shape | None, list[float]]:

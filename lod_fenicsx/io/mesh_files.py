@@ -10,9 +10,9 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from ..runtime.parallel import on_root
-from .elements import Elements
+from ..runtime.parallel import on_root, warn
 from .gmsh import read_gmsh
+from .mesh_content import MeshContent
 from .source import XDMF_SUFFIXES, listing, naming, read_bytes, suffix
 from .xdmf import read_xdmf
 
@@ -26,14 +26,17 @@ class TaggedMesh:
         facet_tags: The same for facets.
         cell_groups: The numbers of all groups of cells, and their names or None.
         facet_groups: The same for facets.
+        cell_values: By name, the values that the file holds on this rank's cells, ghosts included, or NaN.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, elements: Elements) -> None:
+    def __init__(self, mesh: dolfinx.mesh.Mesh, elements: MeshContent) -> None:
         dim = mesh.topology.dim
         self.mesh = mesh
         self.cell_groups, self._cells, self.cell_tags = _groups(mesh, elements, dim)
         self.facet_groups, self._facets, self.facet_tags = _groups(mesh, elements, dim - 1)
         self.cell_tags.name, self.facet_tags.name = "cell_tags", "facet_tags"
+        in_file = mesh.topology.original_cell_index
+        self.cell_values = {name: values[in_file] for name, values in elements.cell_values.items()}
 
     def cell_number(self, group: str | int) -> int:
         """The number of a group of cells, given by name or number."""
@@ -53,26 +56,32 @@ class TaggedMesh:
 
 
 def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
-    """Read a Gmsh 2.2, Gmsh 4.1 or XDMF mesh of one kind of first-order cell. Collective.
+    """Read a Gmsh 2.2, Gmsh 4.1 or XDMF mesh of one kind of cell, of first or second order. Collective.
 
     A surface in a coordinate plane becomes a mesh in two dimensions.
     """
     elements = on_root(comm, lambda: _read(Path(path)))
+    for note in elements.notes:
+        warn(f"{path}: {note}")
     points, cells = elements.points, elements.cells
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", elements.cell, 1, shape=(points.shape[1],)))
+    geometry = basix.ufl.element(
+        "Lagrange", elements.cell, elements.order, basix.LagrangeVariant.equispaced, shape=points.shape[1:]
+    )
     if comm.rank > 0:
         points, cells = points[:0], cells[:0]
     # ParMETIS fails on a graph without edges, as that of a single cell is.
     method = [_all_on_rank_0] if len(elements.cells) <= comm.size else []
     partitioner = dolfinx.mesh.create_cell_partitioner(*method, dolfinx.mesh.GhostMode.shared_facet, 2)
-    return TaggedMesh(dolfinx.mesh.create_mesh(comm, cells, domain, points, partitioner), elements)
+    return TaggedMesh(
+        dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(geometry), points, partitioner), elements
+    )
 
 
 def _all_on_rank_0(comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) -> Any:
     return dolfinx.graph.adjacencylist(np.zeros((graph.num_nodes, 1), np.int32))._cpp_object
 
 
-def _read(path: Path) -> Elements:
+def _read(path: Path) -> MeshContent:
     with naming(path):
         content = read_bytes(path)
         if not content:
@@ -85,7 +94,7 @@ def _read(path: Path) -> Elements:
 
 
 def _groups(
-    mesh: dolfinx.mesh.Mesh, elements: Elements, dim: int
+    mesh: dolfinx.mesh.Mesh, elements: MeshContent, dim: int
 ) -> tuple[dict[int, str | None], dict[int, np.ndarray], dolfinx.mesh.MeshTags]:
     """The names of the groups of one dimension, their local entities, and those as tags."""
     rows, groups = elements.members[dim]
@@ -101,14 +110,16 @@ def _groups(
 
 
 def _find_entities(mesh: dolfinx.mesh.Mesh, dim: int, rows: np.ndarray) -> np.ndarray:
-    """The local entity that has each row of the file's nodes, or -1."""
+    """The local entity that has each row of the file's nodes as its corners, or -1."""
     topology = mesh.topology
     topology.create_entities(dim)
     topology.create_connectivity(dim, topology.dim)
     topology.create_connectivity(topology.dim, dim)
     count = topology.index_map(dim).size_local + topology.index_map(dim).num_ghosts
     nodes = dolfinx.mesh.entities_to_geometry(mesh, dim, np.arange(count, dtype=np.int32))
-    local = np.asarray(mesh.geometry.input_global_indices)[nodes].reshape(count, rows.shape[1])
+    local = np.asarray(mesh.geometry.input_global_indices)[nodes[:, : rows.shape[1]]].reshape(
+        count, rows.shape[1]
+    )
     keys = np.unique(np.sort(np.concatenate([local, rows])), axis=0, return_inverse=True)[1]
     entity_of_key = np.full(len(keys), -1, np.int32)
     entity_of_key[keys[:count]] = np.arange(count)

@@ -1,22 +1,19 @@
 """Pictures and stacks of them, in one file or in a folder."""
 
 import io
-import logging
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import tifffile
-from PIL import Image, ImageSequence, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageSequence, UnidentifiedImageError
 
-from .field import Field, Keyword
-from .source import count_cells, naming, read_bytes, suffix
+from .field import Field, Keyword, Reading
+from .pixels import Picture, note_on_resolution
+from .source import count_cells, listing, naming, read_bytes, suffix
+from .tiff import TIFF_MARKS, read_tiff
 
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_PNG_MARK = b"\x89PNG"
 _CHANNEL_WEIGHTS = {
     "red": (1, 0, 0),
     "green": (0, 1, 0),
@@ -24,73 +21,104 @@ _CHANNEL_WEIGHTS = {
     "grey": (299, 587, 114),  # In thousandths, so that a grey pixel keeps its exact value
     "rgb": (0x10000, 0x100, 1),
 }
-_NEEDS_CODECS = "this kind of compressed TIFF needs the imagecodecs package; install it"
 _PALETTE_NOTE = "the values are indices into the picture's palette; give `keyword` as grey for its shades"
+_DEPTH_NOTE = "the depth of a voxel is not given, so it is taken to be its width"
+_DIGITS = re.compile(r"\d+")
 
-PICTURE_MARKS = (*_TIFF_MARKS, _PNG_MARK)
+PICTURE_MARKS = (*TIFF_MARKS, b"\x89PNG")
 PICTURE_SUFFIXES = {".png", ".tif", ".tiff", ".bmp", ".jpg", ".jpeg"}
 
 
-@dataclass
-class _Picture:
-    """Stored values indexed [page, row, column, channel], and what the file says about them."""
-
-    pixels: np.ndarray
-    palette: np.ndarray | None = None  # Red, green and blue for each value
-    voxel: tuple[float, ...] = ()
-    notes: list[str] = field(default_factory=list)
+def read_picture(content: bytes, keyword: Keyword) -> Reading:
+    return _to_reading(_read_channel(content, keyword))
 
 
-def read_picture(content: bytes, keyword: Keyword) -> Field:
-    picture = _read_channel(content, keyword)
-    return Field.from_picture(picture.pixels[..., 0], picture.notes, picture.voxel)
-
-
-def read_slices(folder: Path, keyword: Keyword) -> Field:
+def read_slices(folder: Path, keyword: Keyword) -> Reading:
     """Stack a folder's pictures in the order of their names, with slice2 before slice10."""
-    paths = [path for path in folder.iterdir() if suffix(path) in PICTURE_SUFFIXES and path.name[0] != "."]
-    if not paths:
+    names, notes = _slice_names(folder)
+    slices: list[Picture] = []
+    for name in names:
+        with naming(name):
+            slices.append(picture := _read_channel(read_bytes(folder / name), keyword))
+            if picture.pixels.shape != slices[0].pixels.shape:
+                raise ValueError(f"its size differs from that of {names[0]}")
+            if picture.nodata != slices[0].nodata:
+                raise ValueError(f"its no-data value differs from that of {names[0]}")
+        pages, rows, columns, _ = picture.pixels.shape
+        count_cells((columns, rows, pages * len(names)))
+        notes += picture.notes
+    if len({picture.voxel for picture in slices}) > 1:
+        notes.append(f"the slices give different voxel sizes, and that of {names[0]} is used")
+    if len(types := {picture.pixels.dtype.name for picture in slices}) > 1:
+        notes.append(f"the slices hold different types of values ({listing(sorted(types))})")
+    pixels = np.concatenate([picture.pixels for picture in slices])
+    return _to_reading(replace(slices[0], pixels=pixels, notes=list(dict.fromkeys(notes))))
+
+
+def _slice_names(folder: Path) -> tuple[list[str], list[str]]:
+    """The names in order, and notes on those that break the series."""
+    names = [path.name for path in folder.iterdir() if suffix(path) in PICTURE_SUFFIXES]
+    names = [name for name in names if not name.startswith(".")]
+    if not names:
         raise ValueError("this is a folder without pictures; name a file")
-    paths.sort(key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name.lower()))
-    slices: list[np.ndarray] = []
-    notes: dict[str, None] = {}
-    for path in paths:
-        with naming(path.name):
-            picture = _read_channel(read_bytes(path), keyword)
-            pixels = picture.pixels[..., 0]
-            if slices and pixels.shape != slices[0].shape:
-                raise ValueError(f"its size differs from that of {paths[0].name}")
-        count_cells((*pixels.shape[:0:-1], len(pixels) * len(paths)))
-        slices.append(pixels)
-        notes |= dict.fromkeys(picture.notes)
-    return Field.from_picture(np.concatenate(slices), list(notes))
+    names.sort(key=lambda name: _DIGITS.sub(lambda digits: digits[0].zfill(20), name.lower()))
+    patterns = {name: _DIGITS.sub("#", name.lower()) for name in names}
+    counts = Counter(patterns.values())
+    notes = []
+    strays = [name for name in names if counts[patterns[name]] == 1]
+    if strays and 2 * len(strays) < len(names):
+        notes.append(f"stray pictures, not numbered like the others, are left out: {listing(strays)}")
+        names = [name for name in names if name not in strays]
+    if len(series := dict.fromkeys(patterns[name] for name in names)) > 1:
+        notes.append(f"the pictures are not numbered as one series, but stacked by name: {listing(series)}")
+        return names, notes
+    numbers = np.array([_DIGITS.findall(name) for name in names], float)
+    counters = [steps for steps in np.diff(numbers, axis=0).T if steps.any()]
+    if counters and all(np.ptp(steps) for steps in counters):
+        steps = counters[-1]
+        odd = int(np.argmax(steps != np.sort(steps)[(len(steps) - 1) // 2]))
+        notes.append(f"the numbers have a gap or a repeat between {names[odd]} and {names[odd + 1]}")
+    return names, notes
 
 
-def _read_channel(content: bytes, keyword: Keyword) -> _Picture:
+def _to_reading(picture: Picture) -> Reading:
+    voxel, notes = picture.voxel, picture.notes
+    if len(voxel) == 2:
+        voxel = (*voxel, voxel[0])
+        if len(picture.pixels) > 1:
+            notes.append(_DEPTH_NOTE)
+    return Reading(Field.from_picture(picture.pixels[..., 0], notes, voxel), picture.nodata, "the GeoTIFF")
+
+
+def _read_channel(content: bytes, keyword: Keyword) -> Picture:
     """The picture with only the channel that `keyword` picks."""
-    picture = _read_tiff(content, keyword) if content.startswith(_TIFF_MARKS) else _read_with_pillow(content)
-    pixels, notes = picture.pixels, picture.notes
+    picture = read_tiff(content, keyword) if content.startswith(TIFF_MARKS) else _read_with_pillow(content)
+    pixels, palette, notes = picture.pixels, picture.palette, picture.notes
     if pixels.dtype.kind not in "biuf" or pixels.shape[-1] > 4:
         raise ValueError(f"pixels of {pixels.shape[-1]} x {pixels.dtype} are not read; save one real channel")
     if pixels.shape[-1] in (2, 4):
         if (pixels[..., -1] != pixels[0, 0, 0, -1]).any():
-            notes.append("the picture's transparency is not used")
+            notes.append("the picture's last channel, its transparency or a further band, is not used")
         pixels = pixels[..., :-1]
     if keyword is None and (pixels.shape[-1] == 1 or (pixels == pixels[..., :1]).all()):
-        if picture.palette is not None:
+        if palette is not None:
             notes.append(_PALETTE_NOTE)
         return replace(picture, pixels=pixels[..., :1])
     channel = str(keyword).lower().replace("gray", "grey")
     if channel not in _CHANNEL_WEIGHTS:
         problem = "the picture is in colour" if keyword is None else f"a picture has no {keyword!r}"
         raise ValueError(f"{problem}; give `keyword` as red, green, blue, grey, or rgb for labels 0xRRGGBB")
-    if picture.palette is not None:
-        pixels = picture.palette[pixels[..., 0].astype(int)]
-    weighted = np.broadcast_to(pixels, (*pixels.shape[:-1], 3)) @ np.array(_CHANNEL_WEIGHTS[channel], float)
-    return replace(picture, pixels=weighted[..., None] / (1000 if channel == "grey" else 1))
+
+    def pick(stored: np.ndarray) -> np.ndarray:
+        colours = stored if palette is None else palette[stored[..., 0].astype(int)]
+        colours = np.broadcast_to(colours, (*colours.shape[:-1], 3))
+        return colours @ np.array(_CHANNEL_WEIGHTS[channel], float) / (1000 if channel == "grey" else 1)
+
+    nodata = pick(np.reshape(picture.nodata, (-1, 1))).tolist()
+    return replace(picture, pixels=pick(pixels)[..., None], nodata=nodata)
 
 
-def _read_with_pillow(content: bytes) -> _Picture:
+def _read_with_pillow(content: bytes) -> Picture:
     try:
         image = Image.open(io.BytesIO(content), formats=["PNG", "BMP", "JPEG"])
     except UnidentifiedImageError:
@@ -107,7 +135,11 @@ def _read_with_pillow(content: bytes) -> _Picture:
         if image.mode == "CMYK":
             raise ValueError("the picture is in CMYK colour; save it as grey")
         palette = np.reshape(image.getpalette() or [], (-1, 3)) if image.mode == "P" else None
-        return _Picture(_frames(image, bits), palette)
+        notes = note_on_resolution(*image.info.get("dpi", image.info.get("aspect", (1, 1))))
+        if "transparency" in image.info:
+            notes.append("the picture's transparency is not used")
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+        return Picture(_frames(image, bits), palette, notes=notes).upright(orientation)
 
 
 def _frames(image: Image.Image, bits: int) -> np.ndarray:
@@ -117,92 +149,3 @@ def _frames(image: Image.Image, bits: int) -> np.ndarray:
     if pixels.dtype == bool:
         return np.where(pixels, np.uint8(1), np.uint8(0))
     return pixels // (255 // (2**bits - 1)) if stretched else pixels
-
-
-@contextmanager
-def _logged_errors_raise() -> Iterator[None]:
-    """On a broken chain of pages, tifffile only logs and returns the pages so far."""
-    errors = []
-
-    def keep(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            errors.append(record.getMessage())
-        return False
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(keep)
-    try:
-        yield
-    finally:
-        logger.removeFilter(keep)
-    if errors:
-        raise ValueError(f"the TIFF is damaged or cut short ({errors[0]})")
-
-
-def _read_tiff(content: bytes, keyword: Keyword) -> _Picture:
-    with _logged_errors_raise(), tifffile.TiffFile(io.BytesIO(content)) as tiff:
-        series = [part for part in tiff.series if not part.keyframe.is_reduced]
-        if not series or len({(part.keyframe.shape, part.dtype) for part in series}) > 1:
-            raise ValueError("the TIFF needs one or more pages, all of the same size and type")
-        page, sizes = series[0].keyframe, series[0].sizes
-        if sum(size > 1 for axis, size in zip(series[0].axes, series[0].shape) if axis not in "YXS") > 1:
-            raise ValueError(f"the TIFF has more axes than a stack ({sizes}); save one channel and time")
-        count_cells((page.imagewidth, page.imagelength, sum(part.size for part in series) // page.size))
-        count_cells((page.imagewidth, page.imagelength, page.imagedepth, -(-page.samplesperpixel // 4)))
-        if _can_decode(page):
-            planes, _, rows, columns, samples = page.shaped
-            try:
-                stack = np.concatenate([part.asarray().reshape(-1, *page.shaped) for part in series])
-            except ValueError as error:
-                raise ValueError(f"the TIFF is damaged or cut short ({error})") from None
-            pixels = np.moveaxis(stack, 1, -1).reshape(-1, rows, columns, planes * samples)
-        else:
-            pixels = _decode_with_pillow(content, page)
-            if pixels.size != sum(part.size for part in series):
-                raise ValueError(_NEEDS_CODECS)
-        if keyword is None and page.is_shaped and series[0].axes == "SYX":
-            # By default, tifffile saves an array of three or four layers as planes of colour.
-            note = "the colour planes were taken as layers; `keyword` picks a colour"
-            return _Picture(pixels.swapaxes(0, -1), notes=[note])
-        notes = ["the channels were taken as layers"] if "C" in sizes else []
-        return _Picture(pixels, _palette(page), _imagej_voxel(tiff, page), notes)
-
-
-def _palette(page: tifffile.TiffPage) -> np.ndarray | None:
-    if page.photometric != tifffile.PHOTOMETRIC.PALETTE or page.colormap is None:
-        return None
-    return page.colormap.T >> (8 if page.colormap.max() > 255 else 0)  # Some writers use only the low byte.
-
-
-def _imagej_voxel(tiff: tifffile.TiffFile, page: tifffile.TiffPage) -> tuple[float, ...]:
-    """The sides of a voxel, if ImageJ calibrated them. Other programs' resolutions are meant for print."""
-    metadata = tiff.imagej_metadata or {}
-    if "unit" not in metadata or metadata.keys() & {"yunit", "zunit"} or not all(page.resolution):
-        return ()
-    return 1 / page.resolution[0], 1 / page.resolution[1], abs(float(metadata.get("spacing", 1)))
-
-
-def _can_decode(page: tifffile.TiffPage) -> bool:
-    """Without the large imagecodecs package, tifffile lacks LZW, fax compression and odd bit depths."""
-    try:
-        page.asarray()
-    except (ValueError, NotImplementedError, ImportError) as error:
-        return "imagecodecs" not in str(error)
-    return True
-
-
-def _decode_with_pillow(content: bytes, page: tifffile.TiffPage) -> np.ndarray:
-    bits = page.bitspersample
-    faithful = bits <= 8 or (
-        page.samplesperpixel == 1 and bits <= (32 if page.parent.byteorder == "<" else 16)
-    )
-    if not faithful or page.tags.valueof("Orientation", 1) != 1:
-        raise ValueError(_NEEDS_CODECS)
-    try:
-        with Image.open(io.BytesIO(content), formats=["TIFF"]) as image:
-            pixels = _frames(image, bits)
-    except (UnidentifiedImageError, Image.DecompressionBombError):
-        raise ValueError(_NEEDS_CODECS) from None
-    if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and bits <= 8:
-        pixels = 2**bits - 1 - pixels  # Pillow inverts these for display.
-    return pixels.astype(page.dtype)

@@ -1,24 +1,18 @@
 """A file's bytes and text, within stated limits, and errors that name the file."""
 
-import codecs
 import gzip
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 MAX_VALUES = 250_000_000
 MAX_BYTES = 2**31
 XDMF_SUFFIXES = (".xdmf", ".xmf")
 MESH_SUFFIXES = (".msh", *XDMF_SUFFIXES)
-
-# The UTF-32 marks start like the UTF-16 ones, so they come first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "latin_1"]
 
 
 @contextmanager
@@ -60,15 +54,12 @@ def _check_bytes(size: int) -> None:
         raise ValueError(f"the content is over the limit of {MAX_BYTES:,} bytes; cut out a part")
 
 
-def decode(content: bytes) -> str:
-    """The text in whichever encoding it was saved, with plain line ends."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    try:
-        text = content.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+def decode(content: bytes, advice: str = "") -> str:
+    """The text in whichever encoding it was saved, with plain line ends. `advice` is for what is no text."""
+    # Numbers are no language, so the library must not judge the style: it samples one letter, and takes any.
+    text = str(from_bytes(content, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=_ENCODINGS).best())
     if "\0" in text:
-        raise ValueError("this is not text, NumPy, PNG or TIFF; for a raw volume give `shape` and `dtype`")
+        raise ValueError(f"this is not text{advice}")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

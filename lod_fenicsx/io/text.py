@@ -21,7 +21,6 @@ _MISLEADING = {
     r"# name: .*\n# type: (.*\n# ndims: |.*(sparse|diagonal|permutation|range))": (
         "this Octave variable is not a full 2D matrix of doubles; make it one, and use save -ascii"
     ),
-    r"\A# vtk DataFile": "VTK files are not read; save the values as CSV or NumPy",
 }
 
 

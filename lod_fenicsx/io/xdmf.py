@@ -1,11 +1,15 @@
 """XDMF meshes as DOLFINx and meshio write them. meshio itself cannot read the extra grids that hold tags."""
 
+import os
+import sys
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from xml.etree import ElementTree
 
 import numpy as np
 
-from .elements import Block, Elements, collect
+from .mesh_content import CellBlock, MeshContent, collect
 from .source import count_cells
 
 _KINDS = {
@@ -15,14 +19,21 @@ _KINDS = {
     "quadrilateral": ("quad", 4),
     "tetrahedron": ("tetra", 4),
     "hexahedron": ("hexahedron", 8),
+    "edge_3": ("line3", 3),
+    "triangle_6": ("triangle6", 6),
+    "quadrilateral_8": ("quad8", 8),
+    "quadrilateral_9": ("quad9", 9),
+    "tetrahedron_10": ("tetra10", 10),
+    "hexahedron_20": ("hexahedron20", 20),
+    "hexahedron_27": ("hexahedron27", 27),
     "wedge": ("wedge", 6),
     "pyramid": ("pyramid", 5),
 }
 
 
-def read_xdmf(path: Path, content: bytes) -> Elements:
+def read_xdmf(path: Path, content: bytes) -> MeshContent:
     root = ElementTree.fromstring(content.lstrip())
-    points, blocks = None, []
+    points, grids = None, []
     for grid in root.iter("Grid"):
         geometry, topology = grid.find("Geometry"), grid.find("Topology")
         if topology is None:
@@ -35,33 +46,68 @@ def read_xdmf(path: Path, content: bytes) -> Elements:
         elif geometry is not None and points is not None:
             if not np.array_equal(_data(geometry, path).ravel(), points.ravel()):
                 raise ValueError("the file holds several meshes; save each in its own file")
-        blocks += _blocks(grid, topology, path)
+        grids.append((grid, _blocks(topology, path)))
     if points is None:
         raise ValueError("the file holds no grid with a Geometry and a Topology")
-    return collect(points, blocks, {})
+    notes = _add_attributes(root, dict(grids), path)
+    return collect(points, [block for _, blocks in grids for block in blocks], {}, notes)
 
 
-def _blocks(grid: ElementTree.Element, topology: ElementTree.Element, path: Path) -> list[Block]:
+def _blocks(topology: ElementTree.Element, path: Path) -> list[CellBlock]:
     name = topology.get("TopologyType", topology.get("Type", ""))
-    vertices = _data(topology, path).astype(np.int64)
+    nodes = _data(topology, path).astype(np.int64)
     if name.lower() == "mixed":
         from meshio.xdmf.common import translate_mixed_cells
 
-        blocks = [Block(cells.type, cells.data) for cells in translate_mixed_cells(vertices.ravel())]
-    elif name.lower() in _KINDS:
-        kind, width = _KINDS[name.lower()]
-        blocks = [Block(kind, vertices.reshape(-1, width))]
-    else:
-        blocks = [Block(name, vertices)]
-    ends = np.cumsum([len(block.vertices) for block in blocks])
-    for attribute in grid.findall("Attribute"):
-        if attribute.get("Center") == "Cell" and attribute.get("Name") != "gmsh:geometrical":
-            tags = _data(attribute, path).ravel()
-            if len(tags) == ends[-1] and (np.abs(tags) < 2**31).all() and (tags == np.round(tags)).all():
-                for block, groups in zip(blocks, np.split(tags, ends[:-1])):
-                    block.groups = groups
-                break
-    return blocks
+        return [CellBlock(cells.type, cells.data) for cells in translate_mixed_cells(nodes.ravel())]
+    if name.lower() not in _KINDS:
+        return [CellBlock(name, nodes)]
+    kind, width = _KINDS[name.lower()]
+    return [CellBlock(kind, nodes.reshape(-1, width))]
+
+
+def _add_attributes(
+    root: ElementTree.Element, blocks_of: dict[ElementTree.Element, list[CellBlock]], path: Path
+) -> list[str]:
+    """Put groups and cell values on the blocks, and return notes."""
+    first_blocks, notes = next(iter(blocks_of.values())), []
+    # Of a time series, only the last step is read.
+    attributes: dict[tuple[str, int], tuple[ElementTree.Element, ElementTree.Element]] = {}
+    for grid in root.iter("Grid"):
+        for attribute in grid.findall("Attribute"):
+            name = attribute.get("Name", "unnamed")
+            key = name, 0 if grid.find("Time") is not None else id(grid)
+            if attribute.get("Center") != "Cell":
+                notes.append(f"values that are not on cells are not read ({name})")
+            elif name != "gmsh:geometrical":
+                if key in attributes:
+                    notes.append(f"the cell values {name} are given several times, and the last are kept")
+                attributes[key] = grid, attribute
+    for (name, _), (grid, attribute) in attributes.items():
+        blocks = blocks_of.get(grid, first_blocks)  # Time steps refer to the mesh's own topology.
+        ends = np.cumsum([len(block.nodes) for block in blocks])
+        try:
+            rows = _data(attribute, path).reshape(ends[-1], -1).astype(float)
+        except (ValueError, KeyError, OSError) as error:
+            notes.append(f"the cell values {name} are damaged, and not read ({error})")
+            continue
+        are_whole = rows.shape[1] == 1 and (np.abs(rows) < 2**31).all() and (rows == np.round(rows)).all()
+        for block, own in zip(blocks, np.split(rows, ends[:-1])):
+            if are_whole and grid in blocks_of and block.groups is None:
+                block.groups = own[:, 0]
+            if name != "gmsh:physical":
+                block.add_values(name, own)
+    return list(dict.fromkeys(notes))
+
+
+def _import_h5py() -> ModuleType:
+    """PETSc makes its HDF5 visible to all libraries, so a wheel of h5py must be told to prefer its own."""
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        return import_module("h5py")
+    finally:
+        sys.setdlopenflags(flags)
 
 
 def _data(parent: ElementTree.Element, path: Path) -> np.ndarray:
@@ -75,9 +121,7 @@ def _data(parent: ElementTree.Element, path: Path) -> np.ndarray:
         name, _, dataset = (item.text or "").strip().rpartition(":")
         if not (path.parent / name).is_file():
             raise FileNotFoundError(f"its data file {name} is missing; put it beside this one")
-        import h5py
-
-        with h5py.File(path.parent / name, "r") as file:
+        with _import_h5py().File(path.parent / name, "r") as file:
             if file[dataset].size:
                 count_cells(file[dataset].shape)
             values = file[dataset][()]
