@@ -141,7 +141,14 @@ def test_the_error_before_iteration_is_that_without_a_tolerance(report):
     ],
 )
 def test_effective_conductivity(report, line, expected):
-    assert report(f"solve {line} --tolerance 1e-6")["effective_conductivity"] == pytest.approx(expected, 1e-9)
+    found = report(f"solve {line} --tolerance 1e-6")
+    assert found["effective_conductivity"] == pytest.approx(expected, 1e-9)
+    is_layered = "logs" not in line
+    assert (
+        found["lower_bound"] == pytest.approx(expected, 1e-9)
+        if is_layered
+        else found["lower_bound"] < expected
+    )
 
 
 def test_conditions_and_sources_on_groups(report):
@@ -293,7 +300,10 @@ def messages(folder):
 
 
 def test_every_respelling_meets_a_message_and_names_real_options():
-    texts, known = set(messages(".")), vars(options.parse(["solve", "a.npy"]))
+    texts, known = (
+        set(messages(".")),
+        {name for command in ("solve", "upscale") for name in vars(options.parse([command, "a.npy"]))},
+    )
     for pattern, spelling in console.SPELLINGS.items():
         matches = [match for text in texts for match in re.finditer(pattern, text)]
         assert matches, pattern

@@ -226,7 +226,7 @@ def test_blocks_of_one_cell_keep_their_values(conditions):
 
 
 def test_wide_bounds_warn_with_the_remedy():
-    with pytest.warns(match="bounds are a factor of .* apart.*`refine=6`"):
+    with pytest.warns(match="are a factor of .* apart.*`refine=6`"):
         lod.upscale([[1, 1000], [1000, 1]], refine=3)
     with pytest.warns(match="bounds of 1 of 2 blocks"):
         lod.upscale([[1, 9], [9, 1], [1, 1], [9, 9]], blocks=(2, 1))

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from .commands import inspect, solve
 from .console import Console, as_text, describe
 from .options import UsageError, parse
+from .upscale import upscale
 
 __all__ = ["main"]
 
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(argv: Sequence[str] | None) -> None:
     options = parse(argv)
     with Console(options.quiet) as console, redirect_stdout(sys.stderr):
-        report = {"solve": solve, "inspect": inspect}[options.command](options, console)
+        report = {"solve": solve, "upscale": upscale, "inspect": inspect}[options.command](options, console)
     report["warnings"] = console.warnings
     try:
         print(json.dumps(report, allow_nan=False) if options.json else as_text(report), flush=True)

@@ -1,36 +1,46 @@
 """`solve` and `inspect`."""
 
 import sys
+import warnings
 from argparse import Namespace
 from dataclasses import replace
 
 import numpy as np
+from dolfinx import fem
 
 from .. import Geometric, LinearProblem, diagnose, flux, write_paraview
 from ..interpolation.operators import resolve
+from ..upscaling.bounds import WIDE
+from ..upscaling.effective import no_path, wide_bounds
 from . import defaults, outputs, pictures
 from .console import Console, Report, respell
 from .fields import Grid, NoConductivity
+from .grids import GridFlow
 from .meshes import Geometry
 from .model import Model, count_cells, value_range
 
 LONG_WORK = 200_000  # From this many fine cells, progress bars go to logs and pipes too.
 
 
-def read(options: Namespace) -> Grid | Geometry:
-    return Geometry(options) if options.is_mesh else Grid(options.file, options)
+def read(options: Namespace) -> GridFlow | Geometry:
+    return Geometry(options) if options.is_mesh else GridFlow(Grid(options.file, options), options)
 
 
 def solve(options: Namespace, console: Console) -> Report:
     written = outputs.check(options)
     source = read(options)
+    if isinstance(source, GridFlow) and not source.has_path:
+        unwritten = f" There is no solution for {' or '.join(written)}." if written else ""
+        warnings.warn(no_path(["xyz"[source.axis]]) + unwritten, stacklevel=1)
+        answers = {"iterations": 0, "estimated_error": 0.0, "effective_conductivity": 0.0, "lower_bound": 0.0}
+        return {"file": options.file} | source.report | answers | {"written": []}
+
     model = source.model()
     report = {"file": options.file} | source.report | _summarise(model)
     layers = defaults.layers(model.dim) if options.layers is None else options.layers
     report |= {"interpolation": options.interpolation, "layers": layers, "tolerance": options.tolerance}
     console.step(
-        f"Solving on {report['fine_cells']:,} fine and {report['coarse_cells']:,} coarse cells, "
-        f"with {options.interpolation} and k = {layers}"
+        f"Solving on {report['fine_cells']:,} fine cells, with {options.interpolation} and k = {layers}"
     )
     operator = resolve(options.interpolation)
     if isinstance(operator, Geometric):
@@ -59,58 +69,86 @@ def solve(options: Namespace, console: Console) -> Report:
         console.step("Writing " + ", ".join(written))
     if options.matrix:
         outputs.write_matrix(options.matrix, problem.space.project(model.a))
-    del problem  # Its memory is needed for the pictures.
+    del problem  # Its memory is needed for the lower bound and the pictures.
     if options.paraview or options.png:
         functions = {"coefficient": model.coefficient, "solution": uh, "flux": flux(uh, model.coefficient)}
         if options.paraview:
             write_paraview(options.paraview, **functions)
         if options.png:
             pictures.draw(options.png, model, functions)
+    if model.flow_axis is not None:
+        report["lower_bound"] = _lower_bound(source, model, uh, report)
     return report | {"written": written}
+
+
+def _lower_bound(source: GridFlow | Geometry, model: Model, uh: fem.Function, report: Report) -> float | None:
+    """It warns if the effective conductivity, which is an upper bound, is far above."""
+    is_field = isinstance(source, GridFlow)
+    try:
+        lower = source.lower_bound() if isinstance(source, GridFlow) else model.lower_bound(uh)
+    except (ValueError, RuntimeError) as error:  # The solution stands without it.
+        warnings.warn(f"There is no lower bound. {error}", stacklevel=1)
+        return None
+    upper, refine = report["effective_conductivity"], report["refine"]
+    if lower > 0 and upper > WIDE * lower:
+        message = wide_bounds(upper / lower, 2 * refine if is_field else refine + 1)
+        if report["estimated_error"] ** 2 > (WIDE - 1) / 10:
+            message += " A smaller --tolerance narrows them too."
+        warnings.warn(message, stacklevel=1)
+    return lower
 
 
 def inspect(options: Namespace, console: Console) -> Report:
     written = outputs.check(options)
-    source = read(options)
-    source.describe_values()
+    file = Geometry(options) if options.is_mesh else Grid(options.file, options)
+    file.describe_values()
     try:
+        source = GridFlow(file, options) if isinstance(file, Grid) else file
+        if isinstance(source, GridFlow) and not source.has_path:
+            raise NoConductivity(no_path(["xyz"[source.axis]]))
         model = source.model()
     except NoConductivity as error:
-        grid = source if isinstance(source, Grid) else source.grid
+        grid = file if isinstance(file, Grid) else file.grid
         if grid is None or options.paraview:
             raise
         image = pictures.cut_grid(grid.field.values, grid.spacing)
         if options.png:
             pictures.draw_values(options.png, image)
         findings = {"diagnosis": [respell(f"None yet. {error}")], "sketch": pictures.sketch(image)}
-        return {"file": options.file} | source.report | findings | {"written": written}
+        return {"file": options.file} | file.report | findings | {"written": written}
 
     report = {"file": options.file} | source.report | _summarise(model)
-    console.step(f"Diagnosing {report['fine_cells']:,} fine and {report['coarse_cells']:,} coarse cells")
-    diagnosis = diagnose(
-        model.a, coarse_mesh=model.coarse_mesh, bcs=model.bcs, threshold=options.high_from or model.high_from
-    )
+    diagnosis, functions = None, {"coefficient": model.coefficient}
+    if model.coarse_mesh is None:
+        report["diagnosis"] = ["None is needed: without a coarse mesh, there are no nodes to miss a channel."]
+    else:
+        console.step(f"Diagnosing {report['fine_cells']:,} fine and {report['coarse_cells']:,} coarse cells")
+        threshold = options.high_from or model.high_from
+        diagnosis = diagnose(model.a, coarse_mesh=model.coarse_mesh, bcs=model.bcs, threshold=threshold)
+        report |= {
+            "high_from": float(diagnosis.threshold),
+            "high_share": float(diagnosis.high_share),
+            "diagnosis": [respell(line) for line in str(diagnosis).splitlines()],
+        }
     if options.paraview:
-        write_paraview(options.paraview, coefficient=model.coefficient, coverage=diagnosis.coverage)
+        write_paraview(
+            options.paraview, **functions, **({"coverage": diagnosis.coverage} if diagnosis else {})
+        )
     if options.png:
-        pictures.draw(options.png, model, {"coefficient": model.coefficient}, diagnosis)
-    report |= {
-        "high_from": float(diagnosis.threshold),
-        "high_share": float(diagnosis.high_share),
-        "diagnosis": [respell(line) for line in str(diagnosis).splitlines()],
-    }
+        pictures.draw(options.png, model, functions, diagnosis)
     if model.mesh.geometry.dim == model.dim:
-        report["sketch"] = _sketch(source, model)
+        report["sketch"] = _sketch(file, model)
     return report | {"written": written}
 
 
 def _sketch(source: Grid | Geometry, model: Model) -> list[str]:
+    """Cells of zero are blank."""
     if isinstance(source, Grid):
         values = source.conductivity()[0]
         image = pictures.cut_grid(values.reshape(-1, *values.shape[-model.dim :]).mean(0), source.spacing)
     else:
         image = pictures.cut_function(model, model.coefficient)
-    return pictures.sketch(image._replace(values=np.log(image.values)))
+    return pictures.sketch(image._replace(values=np.log(np.where(image.values > 0, image.values, np.nan))))
 
 
 def _summarise(model: Model) -> Report:
@@ -120,5 +158,5 @@ def _summarise(model: Model) -> Report:
         "conductivity_range": [low, high],
         "contrast": min(high / low, sys.float_info.max),
         "fine_cells": count_cells(model.mesh),
-        "coarse_cells": count_cells(model.coarse_mesh),
+        "coarse_cells": None if model.coarse_mesh is None else count_cells(model.coarse_mesh),
     }

@@ -5,13 +5,16 @@ import sys
 import warnings
 from typing import Any, Self
 
+import numpy as np
 from mpi4py import MPI
 
 type Report = dict[str, Any]
 
 SPELLINGS = {
     r"`log_base`": "--log",
-    r"`(shape|keyword|dtype|decimal|xyz|phases|threshold|floor)`": r"--\1",
+    r"`blocks`": "--to",
+    r"`refine=(\w+)`": r"--refine \1",
+    r"`(shape|keyword|dtype|decimal|xyz|phases|threshold|floor|refine|conditions)`": r"--\1",
     r'interpolation="([\w-]+)"': r"--interpolation \1",
     r"interpolation=lod\.Geometric\(threshold=([^)]+)\)": r"--high-from \1",
     r"Check it with estimate_error, or set a tolerance": "See the estimated error",
@@ -82,15 +85,30 @@ def as_text(report: Report) -> str:
             rows = [f"{name}: {_format(label, entry)}" for name, entry in value.items()]
         elif label in ("diagnosis", "sketch", "written"):
             rows = value
+        elif label in ("tensor", "lower", "upper"):
+            rows = _table(value)
+        elif label in ("percolates", "formation factor", "tortuosity"):
+            rows = [", ".join(f"{axis}: {_format(label, entry)}" for axis, entry in zip("xyz", value))]
         else:
             rows = [] if value is None else [_format(label, value)]
         lines += [_printable(f"{'' if i else label:{width}}{row}".rstrip()) for i, row in enumerate(rows)]
     return "\n".join(lines)
 
 
+def _table(matrix: list[list[float]]) -> list[str]:
+    """An entry that is below the sixth digit of its row's and column's diagonal entries shows as 0."""
+    entries = np.array(matrix)
+    roots = np.sqrt(entries.diagonal())
+    entries[abs(entries) <= 1e-6 * np.outer(roots, roots)] = 0
+    texts = np.char.mod("%.6g", entries)
+    return ["  ".join(row) for row in np.char.ljust(texts, np.char.str_len(texts).max())]
+
+
 def _format(label: str, value: object) -> str:
     if isinstance(value, list):
         return (" to " if label.endswith("range") else " x ").join(_format(label, entry) for entry in value)
+    if value is None or isinstance(value, bool):
+        return {None: "no path", True: "yes", False: "no"}[value]
     if isinstance(value, float):
         return f"{value:.1e}" if "error" in label else f"{value:.6g}"
     return f"{value:,}" if isinstance(value, int) else str(value)

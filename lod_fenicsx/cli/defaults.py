@@ -4,19 +4,18 @@ Iteration to the tolerance is cheap, while a 3D patch costs the sixth power of i
 """
 
 import math
-import os
 
 import numpy as np
 from mpi4py import MPI
 
-from ..runtime.parallel import collective
+from ..runtime.memory import require_memory
 
 # For each dimension: the least and the most fine cells along a coarse cell, and the coarse cells to aim at.
 _BLOCKS = {1: (8, 1024, 1000), 2: (8, 48, 2000), 3: (6, 8, 6000)}
 # For each dimension: how often a mesh is halved as a rule, and at most to resolve a field.
 _HALVINGS = {1: (4, 10), 2: (3, 6), 3: (2, 3)}
 MANY_CELLS = 2_000_000  # A mesh is halved less often if it would have more than this.
-BYTES_PER_CELL = 1000  # Less than any solve needs
+BYTES_PER_CELL = {1: 600, 2: 1500, 3: 4000}  # A little under the measured peaks of a solve
 
 
 def layers(dim: int) -> int:
@@ -48,13 +47,9 @@ def halvings(cells: int, dim: int, field_values: int) -> int:
     return min(most, max(times, math.ceil(math.log2(max(1, field_values / cells)) / dim)))
 
 
-def check_size(cells: int) -> None:
-    """Refuse, before any is made, more fine cells than a rank's machine could hold."""
+def check_size(cells: int, dim: int = 2) -> None:
+    """Refuse, before any is made, more fine cells than the ranks have memory for."""
     comm = MPI.COMM_WORLD
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with collective(comm):
-        if cells * BYTES_PER_CELL > memory * comm.size:
-            raise MemoryError(
-                f"{cells:,} fine cells do not fit in {memory / 2**30:.0f} GiB of memory; "
-                "lower --refine, take a part with --box or --layer, or use more machines"
-            )
+    remedy = "Lower --refine, take a part with --box or --layer, or use more machines."
+    needed = min(BYTES_PER_CELL[dim] * cells // comm.size, 10**30)
+    require_memory(comm, needed, f"Solving on {cells:,} fine cells", remedy)

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, locate_entities_boundary
 
-from .. import LinearProblem, boundary_flow
+from .. import LinearProblem, boundary_flow, conservative_flux
 from ..meshing.cells import bounding_box
 from .console import Report
 
@@ -18,7 +18,7 @@ from .console import Report
 class Model:
     """-div(A grad u) = f. It starts without a load, and with a boundary that lets nothing through."""
 
-    coarse_mesh: Mesh
+    coarse_mesh: Mesh | None
     coefficient: fem.Function
     high_from: float | None = None
     bcs: list[fem.DirichletBC] = field(default_factory=list)
@@ -60,8 +60,7 @@ class Model:
     def answers(self, uh: fem.Function, problem: LinearProblem | None = None) -> Report:
         """Without the multiscale problem, uh is taken for the fine solution."""
         flow = problem.boundary_flow if problem else partial(boundary_flow, self.a, self.L, uh, bcs=self.bcs)
-        form = fem.form(ufl.replace(self.a, {self.u: uh, self.v: uh}))
-        energy = self.mesh.comm.allreduce(fem.assemble_scalar(form))
+        energy = self._integral(ufl.replace(self.a, {self.u: uh, self.v: uh}))
         if self.flow_axis is not None:
             sides = self.upper - self.lower
             return {"effective_conductivity": float(energy * sides[self.flow_axis] ** 2 / sides.prod())}
@@ -70,6 +69,18 @@ class Model:
             "solution_range": value_range(self.mesh, uh.x.array),
             "outflow": {name: flow(*outlet) for name, outlet in self.outlets.items()},
         }
+
+    def lower_bound(self, uh: fem.Function) -> float:
+        """On the effective conductivity: the true flux dissipates least of all that carry its flow."""
+        flux, A = conservative_flux(self.a, self.L, uh, bcs=self.bcs), self.coefficient
+        flux = flux if self.dim > 1 else ufl.as_vector([flux])
+        resistivity = ufl.inv(A) if A.ufl_shape else 1 / A
+        carried = self._integral(flux[self.flow_axis] * ufl.dx)
+        dissipation = self._integral(ufl.inner(resistivity * flux, flux) * ufl.dx(degree=4))
+        return float(carried**2 / dissipation / (self.upper - self.lower).prod()) if dissipation else 0.0
+
+    def _integral(self, form: ufl.Form) -> float:
+        return self.mesh.comm.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
 def value_range(mesh: Mesh, values: np.ndarray) -> list[float]:

@@ -1,5 +1,6 @@
 """PNG files and sketches for the terminal. A volume shows its middle section."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from .. import Diagnosis, plotting
 from ..meshing.cells import in_3d, locate
 from ..plotting.figures import aspect, tidy_ticks
 from ..plotting.raster import as_scalars
+from ..upscaling import Upscaled
 from .model import Model, count_cells
 
 SHADES = ".:-=+*#%@"
@@ -25,9 +27,10 @@ class Section(NamedTuple):
     axes: str = "xy"
 
 
-def cut_grid(values: np.ndarray, spacing: list[np.ndarray]) -> Section:
+def cut_grid(values: np.ndarray, spacing: Sequence[np.ndarray]) -> Section:
     if values.ndim == 3:
-        values = values[:, :, values.shape[2] // 2]
+        tops = spacing[2].cumsum()
+        values = values[:, :, np.searchsorted(tops, tops[-1] / 2 * (1 + 1e-9))]
     lines = [np.cumsum(widths) for widths in spacing[:2]]
     index = [np.searchsorted(line, _middles(max(300, len(line))) * line[-1]) for line in lines]
     return Section(values[np.ix_(*index)].reshape(len(index[0]), -1), np.array([line[-1] for line in lines]))
@@ -74,8 +77,9 @@ def draw(
     for ax, (name, function) in zip(axes, functions.items()):
         log = name != "solution"
         if model.dim == 2:
-            has_edges = name == "coefficient" and count_cells(model.coarse_mesh) <= MOST_DRAWN_CELLS
-            edges = model.coarse_mesh if has_edges else None
+            edges = model.coarse_mesh if name == "coefficient" else None
+            if edges is not None and count_cells(edges) > MOST_DRAWN_CELLS:
+                edges = None
             plotting.plot(
                 function, ax=ax, log=log, coarse_mesh=edges, title=name, pixels=_pixels(model, 1024)
             )
@@ -92,6 +96,25 @@ def draw(
 def draw_values(path: str, section: Section) -> None:
     figure, (ax,) = plotting.panels()
     _show(ax, section, "values", False, np.zeros(3))
+    plotting.save_figure(figure, path)
+
+
+def draw_upscaled(path: str, values: np.ndarray, spacing: list[np.ndarray], blocks: Upscaled | None) -> None:
+    """The fine field, indexed [component, x, y, z], and each component of its blocks, on one scale."""
+    names = [f"k{axis}" for axis in "xyz"[: len(spacing)]]
+    fine = zip(names if len(values) > 1 else ["k"], values)
+    rows = [{f"fine {name}": cut_grid(component, spacing) for name, component in fine}]
+    if blocks is not None:
+        along = (blocks.tensor[..., axis, axis] for axis in range(len(spacing)))
+        rows.append({f"coarse {name}": cut_grid(k, blocks.spacing) for name, k in zip(names, along)})
+    sections = {title: section for row in rows for title, section in row.items()}
+    shown = np.concatenate([section.values[section.values > 0] for section in sections.values()])
+    figure, axes = plotting.panels(*((len(rows), len(values)) if len(values) > 1 else (1, len(sections))))
+    for ax, (title, section) in zip(axes, sections.items()):
+        conducting = section._replace(values=np.where(section.values > 0, section.values, np.nan))
+        _show(ax, conducting, title, True, np.zeros(3))
+        if ax.images and np.ptp(shown if shown.size else 0):
+            ax.images[0].set_clim(shown.min(), shown.max())
     plotting.save_figure(figure, path)
 
 

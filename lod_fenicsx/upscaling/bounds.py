@@ -21,6 +21,7 @@ WIDE = 1.1  # Bounds with a larger ratio get a warning.
 UPPER_TOLERANCE, LOWER_TOLERANCE, SAFETY = 1e-6, 1e-9, 100
 FEW_CELLS, FINE_TOLERANCE = 50_000, 1e-14  # So few cost nothing to solve to round-off.
 
+ROUND_OFF = 1e-13  # Both bounds step back by this share, so that they hold where they are exact.
 LEAST_SHARE = 1e-13  # Of the largest value: a smaller result is refused.
 
 # Measured peaks, for each conducting cell of a rank's share, and for every cell on every rank
@@ -53,8 +54,8 @@ def bound(
             tolerance=FINE_TOLERANCE if samples.values[0].size <= FEW_CELLS else tolerance,
             floats=samples.periodic,
         )
-        if not upper:
-            energies -= SAFETY * excess[:, None] * np.eye(len(driven))
+        margins = ROUND_OFF * diagonal_of(energies) + (0 if upper else SAFETY * excess)
+        energies += (1 if upper else -1) * margins[:, None] * np.eye(len(driven))
         energies /= samples.volumes()[:, None, None]
         if (diagonal_of(energies)[paths.percolates[:, driven]] < LEAST_SHARE).any():
             raise ValueError(
@@ -94,7 +95,8 @@ def estimate(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     root, relative = _relative(lower, upper, padding=1e-14)
     shares, directions = np.linalg.eigh(relative)
     half = root @ directions * shares.clip(0, 1)[..., None, :] ** 0.25
-    return half @ half.mT
+    mean = half @ half.mT
+    return np.where(np.eye(mean.shape[-1]), mean.clip(lower, upper), mean)  # Round-off must not leave them.
 
 
 def widest_ratio(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

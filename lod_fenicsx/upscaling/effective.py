@@ -100,6 +100,12 @@ def upscale(
     return Upscaled(tensor, lower, upper, percolates, porosity, formation_factor, tortuosity, sides)
 
 
+def require_room_for(comm: MPI.Comm, values: np.ndarray, refine: int) -> None:
+    """Refuse values, indexed [component, x, y, z], that are too many to be solved in one piece."""
+    dim, conducts = values.ndim - 1, values.any(axis=0)
+    require_room(comm, dim, conducts.size * refine**dim, int(np.count_nonzero(conducts)) * refine**dim)
+
+
 def _all_blocks(
     comm: MPI.Comm,
     values: np.ndarray,
@@ -112,7 +118,7 @@ def _all_blocks(
     dim, counts = len(cuts), [len(cut) - 1 for cut in cuts]
     cells = math.prod(int(np.diff(cut).max()) * refine for cut in cuts)
     if math.prod(counts) == 1:
-        require_room(comm, dim, cells, int(np.count_nonzero(values.any(axis=0))) * refine**dim)
+        require_room_for(comm, values, refine)
     else:
         require_room(comm, dim, *[cells if cells > BATCH_CELLS else BATCH_CELLS * comm.size] * 2)
 
@@ -156,9 +162,7 @@ def _solve(comm: MPI.Comm, samples: Samples, conditions: str, refine: int) -> tu
     """For each sample: the lower and the upper bound, the axes with a path, and the porosity."""
     paths, axes = Paths(samples), range(samples.dim)
     lower, upper = (bound(comm, paths, conditions, refine, axes, upper=side) for side in (False, True))
-    conducts = samples.conducts()
-    pores, solid = samples.volumes(conducts), samples.volumes(~conducts)
-    return lower, upper, paths.percolates, pores / (pores + solid)
+    return lower, upper, paths.percolates, samples.porosity()
 
 
 def _warn_of_doubts(ratios: np.ndarray, percolates: np.ndarray, refine: int) -> None:
@@ -166,14 +170,14 @@ def _warn_of_doubts(ratios: np.ndarray, percolates: np.ndarray, refine: int) -> 
         if closed := [name for name, has_path in zip("xyz", percolates) if not has_path]:
             warn(no_path(closed))
         if ratios > WIDE:
-            warn(f"The bounds are {gap(float(ratios))} apart. {narrowing(2 * refine)}")
+            warn(wide_bounds(float(ratios), 2 * refine))
         return
     if count := np.count_nonzero(~percolates.all(axis=-1)):
         warn(f"{count:,} of {ratios.size:,} blocks have no path along some axis, and get zero there.")
     if count := np.count_nonzero(ratios > WIDE):
         warn(
             f"The bounds of {count:,} of {ratios.size:,} blocks are over {WIDE - 1:.0%} apart, and the "
-            f"widest are {gap(ratios.max())} apart. {narrowing(2 * refine)}"
+            f"widest are {_gap(ratios.max())} apart. {_narrowing(2 * refine)}"
         )
 
 
@@ -184,11 +188,15 @@ def no_path(axes: Sequence[str]) -> str:
     )
 
 
-def gap(ratio: float) -> str:
+def wide_bounds(ratio: float, refine: int) -> str:
+    return f"The bounds on the effective conductivity are {_gap(ratio)} apart. {_narrowing(refine)}"
+
+
+def _gap(ratio: float) -> str:
     return f"{ratio - 1:.0%}" if ratio < 2 else f"a factor of {ratio:.3g}"
 
 
-def narrowing(refine: int) -> str:
+def _narrowing(refine: int) -> str:
     return (
         "The cells are too coarse for the flow around corners and through throats. "
         f"Narrow the bounds with `refine={refine}` or more."

@@ -46,13 +46,15 @@ class Samples:
         sample, *index = np.unravel_index(cells, self.values.shape[1:])
         return np.array([widths[sample, i] for widths, i in zip(self.widths, index)])
 
-    def volumes(self, where: np.ndarray | None = None) -> np.ndarray:
-        """That of each sample, or the integral of a cellwise function over it."""
-        if where is None:
-            return np.prod([widths.sum(axis=1) for widths in self.widths], axis=0)
+    def volumes(self) -> np.ndarray:
+        return np.prod([widths.sum(axis=1) for widths in self.widths], axis=0)
+
+    def porosity(self) -> np.ndarray:
+        """The share of each sample's volume that conducts."""
+        pores, solid = self.conducts(), ~self.conducts()
         for widths in self.widths:
-            where = np.einsum("si...,si->s...", where, widths)
-        return where
+            pores, solid = (np.einsum("si...,si->s...", part, widths) for part in (pores, solid))
+        return pores / (pores + solid)
 
     def only(self, cells: np.ndarray) -> "Samples":
         """With zero in all but the marked cells."""
