@@ -52,12 +52,21 @@ def test_curved_cells_give_a_point_its_own_coordinates(cell, degree, scale, shif
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
-def test_points_of_a_true_circle_are_found_but_not_those_in_the_hole(cell):
-    turn = np.array([[0.8, 0.6], [-0.6, 0.8]])  # Puts the top of an arc beyond the box of its nodes.
-    mesh = box(cell, 3, 2, lambda x: quarter_ring(x) @ turn)
+def test_points_near_a_crack_tip_where_the_map_is_singular(cell):
+    mesh = box(cell, 2, 2, lambda x: x**2)
     u = interpolated(mesh, lambda x: x[:2], ("Lagrange", 2, (2,)))
-    points = quarter_ring(samples(2, 500)) @ turn
-    np.testing.assert_allclose(point_values(u, points), points, atol=1e-6)
+    points = np.vstack([samples(2, 200) ** 6, [0, 0]])
+    np.testing.assert_allclose(point_values(u, points), points, atol=1e-12)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+@pytest.mark.parametrize(("count", "thickness"), [(3, 1), (8, 0.01)])
+def test_points_of_a_true_circle_are_found_but_not_those_in_the_hole(cell, count, thickness):
+    turn = np.array([[0.8, 0.6], [-0.6, 0.8]])  # Puts the top of an arc beyond the box of its nodes.
+    mesh = box(cell, count, 2, lambda x: quarter_ring(x * [thickness, 1]) @ turn)
+    u = interpolated(mesh, lambda x: x[:2], ("Lagrange", 2, (2,)))
+    points = quarter_ring(samples(2, 500) * [thickness, 1]) @ turn
+    np.testing.assert_allclose(point_values(u, points), points, atol=1e-12)
     with pytest.raises(ValueError, match="outside the mesh"):
         point_values(u, quarter_ring(np.array([[-0.01, 0.5]])) @ turn)
 

@@ -147,6 +147,8 @@ def _in_curved_cells(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
     for cells in (np.flatnonzero(classes == each) for each in np.unique(classes)):
         pairs.append(np.array(_candidates(mesh, cells, lower, upper, paddings[cells].max(), points)))
     point, cell = np.hstack(pairs)
+    outside = np.maximum(lower[cell] - points[point], points[point] - upper[cell]).max(axis=1)
+    point, cell = point[outside <= paddings[cell]], cell[outside <= paddings[cell]]
     found, gap = curved.pull_back(element, nodes, cell, points[point])
     held = gap <= curved.SLACK * bulges[cell]
     return point[held], cell[held], found[held], gap[held]

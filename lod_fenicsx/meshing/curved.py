@@ -8,7 +8,10 @@ from .mapping import NEWTON_STEPS, TOLERANCE
 
 # How far outside a cell a point may lie, over the cell's bulge. A parabola misses a quarter circle by 4%.
 SLACK = 0.05
-BATCH = 2**15
+BATCH = 2**14
+FAR = 0.5  # In reference coordinates, how far from its cell a point is given up
+PATIENCE = 8  # After how many steps
+CONFINED_STEPS = 3  # Outside its cell the map may fold, so the first steps stay inside.
 
 
 def bulges(element: FiniteElement, nodes: np.ndarray) -> np.ndarray:
@@ -39,30 +42,45 @@ def pull_back(
 
 
 def _newton(element: FiniteElement, nodes: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    # In a much bent cell, the iteration can stall at a side if it starts far away.
     starts = basix.make_quadrature(element.cell_type, 2 * element.degree)[0]
     positions = element.tabulate(0, starts)[0, :, :, 0] @ nodes
-    inner = starts[np.linalg.norm(positions - targets[:, None], axis=2).argmin(axis=1)]
-    found, misses, active = inner.copy(), np.zeros_like(targets), np.arange(len(targets))
-    for _ in range(NEWTON_STEPS):
+    found = starts[np.linalg.norm(positions - targets[:, None], axis=2).argmin(axis=1)]
+    active = np.arange(len(targets))
+    for number in range(NEWTON_STEPS):
         if not len(active):
             break
-        values = element.tabulate(1, inner[active])[..., 0].swapaxes(0, 1) @ nodes[active]
-        misses[active], sides = targets[active] - values[:, 0], values[:, 1:]
-        found[active] = inner[active] + _coordinates(sides, misses[active])
-        previous, inner[active] = inner[active], _clip(element, found[active])  # Outside, the map may fold.
-        active = active[np.abs(inner[active] - previous).max(axis=1) > 1e-12]
-    gaps, sizes = np.linalg.norm(misses, axis=1), np.abs(nodes).max(axis=(1, 2))
-    excess = np.abs(found - inner).max(axis=1)
-    inside = (excess <= TOLERANCE) & (gaps <= 4 * TOLERANCE * sizes)
-    return np.where(excess[:, None] < 0.1, found, inner), np.where(inside, 0, gaps)
+        previous = _clip(element, found[active]) if number < CONFINED_STEPS else found[active]
+        reached, sides = _map(element, nodes[active], previous)
+        steps = np.linalg.solve(_metric(sides), sides @ (targets[active] - reached)[..., None])[..., 0]
+        found[active] = (previous + steps).clip(-1e4, 1e4)  # In a thin cell, good steps overshoot far.
+        moved = np.abs(found[active] - previous).max(axis=1)
+        is_lost = (number >= PATIENCE) & (np.abs(found[active] - 0.5).max(axis=1) > 0.5 + FAR)
+        active = active[(moved > 1e-10) & ~is_lost]
+    return found, _gaps(element, nodes, targets, found)
 
 
-def _coordinates(sides: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """The mix of each cell's sides that comes nearest to its target. The sides may be dependent."""
-    gram = sides @ sides.swapaxes(1, 2)
-    gram += np.eye(gram.shape[1]) * (1e-14 * gram + 1e-300)
-    return np.linalg.solve(gram, sides @ targets[..., None])[..., 0]
+def _gaps(element: FiniteElement, nodes: np.ndarray, targets: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """How far the targets lie from where `found` leads, and that from its cell, across the facets."""
+    reached, sides = _map(element, nodes, found)
+    misses, sizes = np.linalg.norm(targets - reached, axis=1), np.abs(nodes).max(axis=(1, 2))
+    normals = basix.cell.facet_outward_normals(element.cell_type).T
+    beyond = (found @ normals - (basix.geometry(element.cell_type) @ normals).max(axis=0)).clip(0)
+    slopes = np.sqrt(np.sum(normals * np.linalg.solve(_metric(sides), normals), axis=1))
+    inside = (beyond.max(axis=1) <= TOLERANCE) & (misses <= TOLERANCE * sizes)
+    gaps = np.where(beyond.max(axis=1) < FAR, misses + (beyond / slopes).max(axis=1), np.inf)
+    return np.where(inside, 0, gaps)
+
+
+def _map(element: FiniteElement, nodes: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where point i lies in cell i, and the derivatives of that along the reference axes."""
+    values = element.tabulate(1, reference)[..., 0].swapaxes(0, 1) @ nodes
+    return values[:, 0], values[:, 1:]
+
+
+def _metric(sides: np.ndarray) -> np.ndarray:
+    """The matrix of the sides' products. It stays invertible where the map is singular, as at a crack tip."""
+    products = sides @ sides.swapaxes(1, 2)
+    return products + np.eye(products.shape[1]) * (1e-14 * products + 1e-300)
 
 
 def _clip(element: FiniteElement, reference: np.ndarray) -> np.ndarray:
