@@ -15,7 +15,7 @@ from shapes import (
     tensor_product_element,
 )
 
-from lod_fenicsx import flux, l2_error, point_source, point_values, transfer
+from lod_fenicsx import coefficient_from_array, flux, l2_error, point_source, point_values, transfer
 
 
 def samples(dim, count=40):
@@ -97,6 +97,13 @@ def test_transfer_finds_cells_that_bulge_beyond_all_nodes():
     target = box("triangle", 2, shape=lambda x: [0, 1.95] + 0.01 * x)
     assert source.geometry.x[:, 1].max(initial=0) < 1.95
     assert (transfer(interpolated(source, lambda x: 3 + 0 * x[0], ("DG", 0)), target).x.array == 3).all()
+
+
+def test_an_array_is_sampled_in_the_middle_of_curved_cells():
+    mesh, values = box("triangle", 3, 2, quarter_ring), np.random.default_rng(0).random((101, 103))
+    A = coefficient_from_array(mesh, values)
+    middles = A.function_space.tabulate_dof_coordinates()[:, :2]
+    assert np.array_equal(A.x.array, values[*(middles / 2 * values.shape).astype(int).T])
 
 
 def test_flux_and_errors_on_curved_cells():

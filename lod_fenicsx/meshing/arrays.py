@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from ..runtime.parallel import collective, share
 from .building import build_mesh, cellwise_function
 from .capacity import require_mesh_memory
-from .cells import bounding_box, cell_corners, require_straight
+from .cells import bounding_box, require_supported
+from .sampling import centroids
 
 type Spacing = float | Sequence[ArrayLike]
 
@@ -82,7 +83,7 @@ def coefficient_from_array(
     The array fills the box around the mesh, unless its lower corner `origin`, or its `size` or `spacing`,
     says otherwise. The arguments are those of `meshes_from_array`.
     """
-    require_straight(mesh)
+    require_supported(mesh)
     lower, upper = bounding_box(mesh)
     with collective(mesh.comm):
         array, shape = _grid_values(values, diagonal)
@@ -168,10 +169,10 @@ def _grid_mesh(comm: MPI.Comm, lines: list[np.ndarray]) -> Mesh:
 
 def _sample(mesh: Mesh, array: np.ndarray, lines: list[np.ndarray], diagonal: bool) -> fem.Function:
     dim = len(lines)
-    corners = cell_corners(mesh)
+    middles = centroids(mesh)
     index = []
     with collective(mesh.comm):
-        for axis, line, along in zip("xyz", lines, corners.mean(axis=0).T):
+        for axis, line, along in zip("xyz", lines, middles.T):
             slack = 1e-6 * np.diff(line).min()  # A centroid on a line goes up, whatever its round-off.
             outside = (along < line[0] - slack) | (along > line[-1] + slack)
             if outside.any():
