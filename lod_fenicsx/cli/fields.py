@@ -1,4 +1,4 @@
-"""From a field file to a problem with one cell on each value."""
+"""From a field file to the conductivities on its grid."""
 
 import math
 import warnings
@@ -7,12 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import meshes_from_array, to_conductivity
+from .. import to_conductivity
 from ..io import Conductivity, Field
 from ..io.field_files import ReadingOptions, load_components
-from . import defaults
 from .console import Report
-from .model import Model, flow_axis
 
 MOST_PHASES = 32  # More distinct values than this are not listed.
 
@@ -61,23 +59,6 @@ class Grid:
             result.values if result.values.ndim == len(self.spacing) else np.moveaxis(result.values, -1, 0)
         )
         return values, result.high_low_threshold if result.floored.any() else None
-
-    def model(self) -> Model:
-        options, shape = self._options, self.field.values.shape
-        axis, parts = flow_axis(options.flow, self.field.axes), options.refine or 1
-        values, high_from = self.conductivity()
-        defaults.check_size(math.prod(shape) * parts ** len(shape))
-        block = options.block or defaults.block(values, self.spacing, parts)
-        if len(block) not in (1, len(shape)):
-            raise ValueError(f"--block takes one number, or one for each of the {len(shape)} axes")
-        block = [min(count, n) for count, n in zip(block * len(shape), shape)]
-        coarse_mesh, _, coefficient = meshes_from_array(
-            values, block=block, spacing=self.spacing, refine=parts, diagonal=values.ndim > len(shape)
-        )
-        model = Model(coarse_mesh, coefficient, high_from)
-        model.drive_flow(axis)
-        self.report |= {"flow": "xyz"[axis], "refine": parts, "block": block}
-        return model
 
     def _size_from(self) -> str:
         missing = [name for name, widths in zip("xyz", self.field.spacing) if widths is None]
