@@ -97,6 +97,7 @@ def test_cells_without_a_value_take_that_of_the_top_layer_or_zero(save):
 def test_an_operation_beside_its_keyword_is_applied_with_a_warning(save):
     with pytest.warns(UserWarning, match="OPM Flow ignores it"):
         assert_array_equal(read_field(save(GRID + "MULTIPLY PERMX 2 /\n/\n")), 2 * PERMX)
+        assert_array_equal(read_field(save(GRID + "COPY PERMX PERMY/\n/\n"), keyword="PERMY"), PERMX)
 
 
 def test_a_list_takes_no_box_from_a_file_of_the_same_name(save):

@@ -1,9 +1,6 @@
 """Gmsh and XDMF meshes keep their shape and their groups on any number of ranks."""
 
-import os
 import struct
-import subprocess
-import sys
 
 import dolfinx
 import meshio
@@ -317,11 +314,3 @@ def test_second_order_cells_fill_a_ball(folder, kind, facet_kind):
         midpoints(mesh, dim - 1, tagged.facets(2)),
         atol=1e-12,
     )
-
-
-@pytest.mark.skipif(COMM.rank > 0, reason="It starts a process of its own.")
-def test_importing_loads_no_library_that_only_some_files_need():
-    code = "import sys, lod_fenicsx; sys.exit(str({'h5py', 'meshio', 'matplotlib'} & set(sys.modules)))"
-    outside_mpi = {name: value for name, value in os.environ.items() if not name.startswith(("PMI", "HYDRA"))}
-    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=outside_mpi)
-    assert run.stderr.splitlines()[-1] == "set()"

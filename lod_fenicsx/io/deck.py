@@ -27,7 +27,7 @@ _WORD = re.compile(r"""'([^']*)'|"([^"]*)"|(/)|([^\s,/]+)""")
 _FILE_NAME = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|(\S*[^\s/]))""")
 _LONE_FILE_NAME = re.compile(r"""\s*(?:(?:'[^']*'|"[^"]*")\s*(?:/.*)?|\S+\s*/\s*)""")
 _DATUM = re.compile(r"(\d*\*)?([-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+|[-+]\d+)?)?|[TF]")
-_OPERATION = re.compile(r"""\s*['"]?\w+['"]?[\s,]+\S+[-+.\d*eEdD,\s]*(?<=[\s\d'"*])/""")
+_OPERATION = re.compile(r"""\s*['"]?\w+['"]?[\s,]+\S+[-+.\d*eEdD,\s]*/(?!\S)""")
 _UP_TO_COMMENT = re.compile(r"""(?:'[^']*'|"[^"]*"|(?!--).)*""")
 
 type _Lines = Iterator[tuple[int, str]]

@@ -28,6 +28,6 @@ class Picture:
 
 def note_on_resolution(x: float, y: float) -> list[str]:
     """A resolution is meant for print, unless the picture is calibrated."""
-    if math.isclose(x, y, rel_tol=1e-3):
+    if not (x and y) or math.isclose(x, y, rel_tol=1e-3):
         return []
     return [f"the resolution of {float(x):g} x {float(y):g} is not used, so the pixels are taken as squares"]

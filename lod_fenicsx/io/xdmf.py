@@ -77,9 +77,11 @@ def _add_attributes(
         for attribute in grid.findall("Attribute"):
             name = attribute.get("Name", "unnamed")
             key = name, 0 if grid.find("Time") is not None else id(grid)
+            if name in ("gmsh:geometrical", "gmsh:dim_tags"):  # meshio's own bookkeeping
+                continue
             if attribute.get("Center") != "Cell":
                 notes.append(f"values that are not on cells are not read ({name})")
-            elif name != "gmsh:geometrical":
+            else:
                 if key in attributes:
                     notes.append(f"the cell values {name} are given several times, and the last are kept")
                 attributes[key] = grid, attribute
