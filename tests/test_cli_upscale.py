@@ -95,6 +95,7 @@ def test_every_format_holds_the_blocks(report):
     for axis, name in enumerate("xyz"):
         field = lod.load_field("a.GRDECL", keyword=f"PERM{name.upper()}")
         assert field.values == pytest.approx(expected.tensor[..., axis, axis])
+        assert field.spacing[axis] == pytest.approx(expected.spacing[axis])
         assert lod.read_field("a.npz", keyword=f"k{name}", xyz=True) == pytest.approx(field.values)
     assert Image.open("a.png").format == "PNG"
     if COMM.size == 1:  # meshio reads no more than one piece reliably.

@@ -25,7 +25,7 @@ ROUND_OFF = 1e-13  # Both bounds step back by this share, so that they hold wher
 LEAST_SHARE = 1e-13  # Of the largest value: a smaller result is refused.
 
 # Measured peaks, for each conducting cell of a rank's share, and for every cell on every rank
-BYTES_PER_OWN_CELL, BYTES_PER_CELL = {1: 500, 2: 750, 3: 1000}, 60
+BYTES_PER_OWN_CELL, BYTES_PER_CELL = {1: 450, 2: 600, 3: 850}, 60
 
 
 def require_room(comm: MPI.Comm, dim: int, cells: int, conducting: int) -> None:
