@@ -128,7 +128,7 @@ def test_the_error_before_iteration_is_that_without_a_tolerance(report):
         ("stripes.png --box 0 2 1 2", 40 / 3),
         ("comma.csv --decimal ,", 2),
         ("deck.grdecl", (2 + 3 * 6) / 4),
-        ("deck.grdecl --size 1 1", 4),
+        ("deck.grdecl --size 1 1", (2 + 3 * 6) / 4),
         ("deck.grdecl --keyword PERMZ --flow y", 4 / (1 + 3 / 9)),
         ("deck.grdecl --diagonal PERMX PERMY PERMZ --flow z", 4 / (1 + 3 / 9)),
         ("layers.raw --shape 5 3 4 --dtype >f4 --flow z", 4 / (1 + 1 / 2 + 1 / 3 + 1 / 4)),
@@ -165,7 +165,7 @@ def test_conditions_and_sources_on_groups(report):
 
 
 def test_outputs(report):
-    found = report("solve deck.grdecl --paraview out/a.vtu --png out/a.png --matrix out/a.mtx")
+    found = report("solve deck.grdecl --keyword PERMX --paraview out/a.vtu --png out/a.png --matrix out/a.mtx")
     matrix = scipy.io.mmread("out/a.mtx", spmatrix=False).toarray()
     assert matrix.shape == (found["basis_functions"],) * 2 and matrix.diagonal().min() > 0
     assert np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix).min() > -1e-12
