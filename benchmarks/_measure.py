@@ -10,12 +10,13 @@ import numpy as np
 from _cases import COMM, MULTIGRID, MUMPS, Case, solved, timed
 
 from lod_fenicsx.correctors import fronts, plain
-from lod_fenicsx.correctors.sweep import Patches
-from lod_fenicsx.mesh.ownership import Ownership
+from lod_fenicsx.correctors.sweep import Job, Patches
+from lod_fenicsx.decomposition.ownership import Ownership
 from lod_fenicsx.multiscale import method
 from lod_fenicsx.multiscale.memory import estimate_memory
 from lod_fenicsx.runtime.memory import kernel_number
 from lod_fenicsx.runtime.parallel import Route
+from lod_fenicsx.space import method_of
 
 SAMPLE = 12  # patches that the plain solver is timed on
 
@@ -39,15 +40,13 @@ def watch(kind, name, amount=None):
     return found
 
 
-def plain_seconds(case, space, layers):
+def plain_seconds(space, layers):
     """The time of all patch solves on the plain path, from a random sample of the patches."""
-    seconds, basis = watch(plain.PlainPatches, "solve"), space._basis
-    load = space._system.load(case.L)
-    basis.outdate(np.arange(basis.coarse.size))
-    rhs = dict(basis.job(basis.load_rows(load, 0 * load)))
-    for cell in np.random.default_rng(0).permutation(list(rhs))[:SAMPLE].tolist():
-        Patches(basis.cells, layers, "plain").sweep([[(cell, rhs[cell])]])
-    return np.mean(seconds) * len(rhs)
+    seconds, method = watch(plain.PlainPatches, "solve"), method_of(space)
+    seeds = method.schemes[0].seeds(method.condensation, 0, layers, list(method.mesh.owned))
+    for T in np.random.default_rng(0).permutation(list(seeds))[:SAMPLE].tolist():
+        Patches(method.monitor, layers, "plain").sweep(method.condensation, [Job(0, {T: seeds[T]})])
+    return np.mean(seconds) * len(seeds)
 
 
 def dgemm_rate(size=2000):
@@ -80,7 +79,7 @@ def main(dim, coarse, fine, layers, extras):
             ),
         ]
     seconds, problem = timed(lambda: solved(case.problem(layers=layers)))
-    flops, memory = problem.space._method.patches.work["flops"], resident("VmHWM:")
+    flops, memory = method_of(problem.space).work["flops"], resident("VmHWM:")
     phases, in_kernels = problem.space.timings, sum(kernels)
     best = seconds
     for _ in range(2 if "again" in extras else 0):
@@ -100,7 +99,7 @@ def main(dim, coarse, fine, layers, extras):
         "kernels": in_kernels,
     }
     if "details" in extras:
-        result["plain"], result["dgemm"] = plain_seconds(case, problem.space, layers), dgemm_rate()
+        result["plain"], result["dgemm"] = plain_seconds(problem.space, layers), dgemm_rate()
         result["multigrid"] = timed(lambda: case.fine_problem(MULTIGRID).solve())[0]
     del problem
     if "fine" in extras:

@@ -14,7 +14,6 @@ from dolfinx import fem
 from ufl import TestFunction, TrialFunction, dx, grad, inner
 
 import lod_fenicsx as lod
-from lod_fenicsx.accuracy.iteration import iterate
 
 QUICK = "--quick" in sys.argv
 FIELDS = {
@@ -69,20 +68,12 @@ def decay(cases):
 
 
 def iterations(cases):
-    """To an error of 1e-6: from zero, and in brackets from the multiscale solution, as `tolerance` does."""
-
-    def from_zero(case, space, coarse):
-        system = space._system
-        return iterate(system, coarse, system.load(case.L), system.lifting(case.bcs), 1e-6)[1].iterations
-
+    """To an error of 1e-6, from each multiscale solution."""
     choices = ("spectral", 1), ("spectral", 2), ("spectral", 3), ("geometric-full", 3)
-    table("Problem", *(f"`{operator}`, k = {k}" for operator, k in choices), "no coarse level")
+    table("Problem", *(f"`{operator}`, k = {k}" for operator, k in choices))
     for name, case in cases.items():
         spaces = [solved(case.problem(interpolation=op, layers=k, tolerance=1e-6)).space for op, k in choices]
-        counts = [
-            f"{from_zero(case, s, s._method.coarse_problem())} ({s.convergence.iterations})" for s in spaces
-        ]
-        report(name, *counts, from_zero(case, spaces[0], None))
+        report(name, *(space.convergence.iterations for space in spaces))
 
 
 def costs(name, fine):

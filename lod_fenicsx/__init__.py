@@ -14,14 +14,16 @@ if find_spec("dolfinx") is None:
     )
 
 from . import analysis, gallery
-from .accuracy.diagnosis import CoverageWarning, Diagnosis, diagnose
-from .comparison import compare
-from .flows import Flow
+from .comparison import compare, diagnose
 from .interpolation import Geometric, NodePatch, NodeVariables, Projection, Spectral
+from .interpolation.nested.diagnosis import CoverageWarning, Diagnosis
 from .io import load_field, read_field, read_mesh, to_conductivity
 from .meshing import coefficient_from_array, meshes_from_array, refine, transfer
 from .problem import LinearProblem
 from .queries import Query
+from .reduced.dynamics.model import Model, Run
+from .reduced.dynamics.moving import MovingSource
+from .reduced.flows import Flow
 from .results.conservative import conservative_flux
 from .results.paraview import write_paraview
 from .results.values import boundary_flow, energy_error, flux, l2_error, point_source, point_values
@@ -38,11 +40,14 @@ __all__ = [
     "Flow",
     "Geometric",
     "LinearProblem",
+    "Model",
+    "MovingSource",
     "MultiscaleSpace",
     "NodePatch",
     "NodeVariables",
     "Projection",
     "Query",
+    "Run",
     "Spectral",
     "abort_on_error",
     "analysis",

@@ -1,6 +1,7 @@
 """The parts of the method, for those who study it. All calls are collective.
 
 A coarse cell is named by a point inside it, and a free node by its number in `space.nodes`.
+A space without a coarse mesh has `subdomains`, `basis_function` and `interpolation_matrix`.
 """
 
 from numbers import Integral
@@ -10,13 +11,16 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from .correctors.sweep import Rows
 from .interpolation import Geometric, NodeVariables, Projection
-from .interpolation.stability import at_free_nodes, kappa, summed_weights
-from .mesh.parents import find_parents
-from .multiscale.basis import correct
+from .interpolation.nested.pair import NestedPair
+from .interpolation.nested.parents import find_parents
+from .interpolation.nested.stability import at_free_nodes, kappa, summed_weights
+from .interpolation.scheme import split_keys
+from .multiscale.method import Request
 from .multiscale.projection import fine_columns
-from .space import MultiscaleSpace
+from .multiscale.responses import Inputs, expand
+from .runtime.rows import joined
+from .space import MultiscaleSpace, method_of, solver_of
 
 __all__ = [
     "basis_function",
@@ -28,6 +32,7 @@ __all__ = [
     "node_classes",
     "patch_cells",
     "stability_constants",
+    "subdomains",
 ]
 
 
@@ -38,23 +43,35 @@ def nearest_node(space: MultiscaleSpace, point: ArrayLike) -> int:
     return int(np.linalg.norm(space.nodes - _point(space, point)[: space.nodes.shape[1]], axis=1).argmin())
 
 
+def subdomains(space: MultiscaleSpace) -> tuple[fem.Function, fem.Function]:
+    """DG0 Functions with the number of each cell's subdomain, and with how many basis functions that has.
+
+    The functions are numbered subdomain by subdomain, after the hats of a coarse mesh.
+    """
+    mesh, homes = method_of(space).mesh, split_keys(method_of(space).basis.keys)[1]
+    numbers = np.repeat(np.array(mesh.owned, int), mesh.counts[mesh.owned])
+    counts = np.bincount(homes, minlength=mesh.size)[numbers]
+    return mesh.cell_function(1.0 * numbers, "subdomain"), mesh.cell_function(1.0 * counts, "functions")
+
+
 def interpolation_matrix(space: MultiscaleSpace) -> PETSc.Mat:
     """I_H: a row for each node variable, or each spectral constraint, and a column for each fine dof."""
-    mesh, constraints = space._system.mesh, space._method.constraints[0]
-    numbers = mesh.ownership.everywhere(n for part in constraints.values() for n in part.numbers)
-    parts = ((cell, numbers.searchsorted(part.numbers), part.rows) for cell, part in constraints.items())
-    return fine_columns(mesh, len(numbers), parts).transpose()
+    method = method_of(space)
+    constraints = {T: each.constraints[0] for T, each in method.condensation.subdomains.items()}
+    keys = method.mesh.ownership.everywhere(joined(part.keys for part in constraints.values()))
+    parts = ((T, keys.searchsorted(part.keys), part.rows) for T, part in constraints.items())
+    return fine_columns(method.mesh, len(keys), parts).transpose()
 
 
 def patch_cells(space: MultiscaleSpace, point: ArrayLike, layers: int | None = None) -> np.ndarray:
     """The cells of U_k(T) that this rank owns, as local indices. k is the space's by default."""
-    coarse, topology = space._system.mesh.coarse, space._coarse_mesh.topology
+    method, coarse = method_of(space), _pair(space).coarse
     if layers is None:
-        layers = space._method.patches.layers
+        layers = method.layers
     elif not isinstance(layers, Integral) or layers < 0:
         raise ValueError(f"layers must be a whole number from 0 up, or None for the space's, not {layers!r}.")
-    numbers = coarse.numbers[coarse.around(np.array([_cell(space, point)]), layers)]
-    first, end = topology.index_map(topology.dim).local_range
+    numbers = coarse.numbers[coarse.neighbours.around(np.array([_cell(space, point)]), layers)]
+    first, end = coarse.own_range
     return np.sort(numbers[(first <= numbers) & (numbers < end)] - first).astype(np.int32)
 
 
@@ -66,7 +83,7 @@ def basis_function(space: MultiscaleSpace, number: int) -> fem.Function:
 
 def element_corrector(space: MultiscaleSpace, point: ArrayLike, node: int) -> fem.Function:
     """Q_{k,T} φ_z, for the coarse cell T at a point and a free node z of it."""
-    return space._system.mesh.function(_corrector(space, _cell(space, point), node))
+    return method_of(space).mesh.function(_corrector(space, _cell(space, point), node))
 
 
 def corrector_decay(space: MultiscaleSpace, point: ArrayLike, node: int) -> np.ndarray:
@@ -74,15 +91,15 @@ def corrector_decay(space: MultiscaleSpace, point: ArrayLike, node: int) -> np.n
 
     The last entry is zero: that patch holds the corrector. Use `layers=None` to see the non-local Q_T φ_z.
     """
-    system, coarse, cell = space._system, space._system.mesh.coarse, _cell(space, point)
-    q = _corrector(space, cell, node)
-    energies = np.bincount(system.mesh.dof_parents(), q * (system.stiffness @ q), coarse.size)
-    energies = np.abs(system.comm.allreduce(energies.astype(float)))
-    patch = np.array([cell])
+    method, mesh, T = method_of(space), method_of(space).mesh, _cell(space, point)
+    q = _corrector(space, T, node)
+    energies = np.bincount(mesh.dof_subdomains(), q * method.stiffness.times(q), mesh.size)
+    energies = np.abs(mesh.comm.allreduce(energies.astype(float)))
+    patch = np.array([T])
     outside: list[float] = []
     while not outside or outside[-1]:
         outside.append(np.delete(energies, patch).sum())
-        patch, size = coarse.around(patch, 1), len(patch)
+        patch, size = mesh.neighbours.around(patch, 1), len(patch)
         if len(patch) == size:
             break
     return np.sqrt(np.array(outside) / (energies.sum() or 1))
@@ -90,53 +107,55 @@ def corrector_decay(space: MultiscaleSpace, point: ArrayLike, node: int) -> np.n
 
 def stability_constants(space: MultiscaleSpace) -> np.ndarray:
     """κ of each node variable: H^{d/2} times the L² norm of its dual function ψ."""
-    operator = _operator(space, NodeVariables, "node variables")
-    return at_free_nodes(space._system, lambda patch: kappa(space._system, operator, patch))
+    pair, operator = _pair(space), _operator(space, NodeVariables, "node variables")
+    return at_free_nodes(pair, lambda patch: kappa(pair, operator, patch))
 
 
 def node_classes(space: MultiscaleSpace) -> np.ndarray:
     """The class, 1, 2 or 3, of each free node of a geometric operator."""
-    return at_free_nodes(space._system, _operator(space, Geometric, "node classes").node_class).astype(int)
+    return at_free_nodes(_pair(space), _operator(space, Geometric, "node classes").node_class).astype(int)
 
 
 def integration_weights(space: MultiscaleSpace, nodes: ArrayLike) -> fem.Function:
     """The sum of some nodes' weights w, as a DG0 Function. For a geometric operator, w indicates σ_z."""
-    operator = _operator(space, Projection, "integration domains")
-    _check_nodes(space, nodes)
-    weights = summed_weights(space._system, operator, space._basis.nodes[np.ravel(nodes).astype(int)])
-    return space._system.mesh.cell_function(weights, "weights")
+    pair, operator = _pair(space), _operator(space, Projection, "integration domains")
+    check_nodes(space, nodes)
+    weights = summed_weights(pair, operator, method_of(space).basis.nodes[np.ravel(nodes).astype(int)])
+    return pair.mesh.cell_function(weights, "weights")
 
 
-def _corrector(space: MultiscaleSpace, cell: int, node: int) -> np.ndarray:
-    system, mesh, basis = space._system, space._system.mesh, space._basis
+def check_nodes(space: MultiscaleSpace, nodes: ArrayLike) -> None:
+    for node in np.ravel(nodes).tolist():
+        _check_number(node, len(method_of(space).basis.nodes), "free nodes")
+
+
+def _corrector(space: MultiscaleSpace, T: int, node: int) -> np.ndarray:
+    method, pair = method_of(space), _pair(space)
     _check_number(node, len(space.nodes), "free nodes")
-    vertex = np.flatnonzero(mesh.coarse.cells[cell] == basis.nodes[node])
+    vertex = np.flatnonzero(pair.coarse.cells[T] == method.basis.nodes[node])
     if not len(vertex):
         raise ValueError(f"Node {node} is not a vertex of the coarse cell at that point. Try nearest_node.")
-    loads = {}
-    if cell in mesh.owned:
-        rhs = system.cell_stiffness(cell).times(system.cut_hats(cell, vertex))
-        loads[cell] = Rows(np.array([-1]), basis.cells[cell].pad(rhs))
-    return basis.expand(correct([basis], [loads])[0], loads)
+    load = {T: method.stiffness.blocks[T].times(pair.cut_hats(T, vertex))[0]} if T in pair.mesh.owned else {}
+    (response,) = method.complete([Request(method.responses(), Inputs.single(load, {}))])
+    return expand(method.condensation, response)
+
+
+def _pair(space: MultiscaleSpace) -> NestedPair:
+    return method_of(space).setting.nested("node variables, hats or correctors of them")
 
 
 def _point(space: MultiscaleSpace, point: ArrayLike) -> np.ndarray:
-    x, dim = np.ravel(point).astype(float), space._system.mesh.coarse.gdim
+    x, dim = np.ravel(point).astype(float), method_of(space).mesh.gdim
     if len(x) not in (dim, 3) or not np.isfinite(x).all():
         raise ValueError(f"A point needs {dim} finite coordinates, not {point!r}.")
     return np.pad(x, (0, 3 - len(x)))
 
 
 def _cell(space: MultiscaleSpace, point: ArrayLike) -> int:
-    (cell,) = find_parents(space._system.mesh.coarse, _point(space, point)[None], np.zeros((1, 1), np.int32))
+    (cell,) = find_parents(_pair(space).coarse, _point(space, point)[None], np.zeros((1, 1), np.int32))
     if cell < 0:
         raise ValueError(f"The point {point!r} lies outside the mesh. Give one inside a coarse cell.")
     return int(cell)
-
-
-def _check_nodes(space: MultiscaleSpace, nodes: ArrayLike) -> None:
-    for node in np.ravel(nodes).tolist():
-        _check_number(node, len(space._basis.nodes), "free nodes")
 
 
 def _check_number(number: int, count: int, what: str) -> None:
@@ -145,6 +164,6 @@ def _check_number(number: int, count: int, what: str) -> None:
 
 
 def _operator[T](space: MultiscaleSpace, kind: type[T], what: str) -> T:
-    if not isinstance(operator := space._method.operators[0], kind):
+    if not isinstance(operator := solver_of(space).operator, kind):
         raise ValueError(f'The operator of this space has no {what}. Use interpolation="geometric", for one.')
     return operator

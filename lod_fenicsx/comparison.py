@@ -1,16 +1,19 @@
-"""One problem solved with several operators and patch sizes, for little more than the cost of one."""
+"""Help with choosing an operator for a coarse mesh: a diagnosis, and many solves for the cost of a few."""
 
 from collections.abc import Iterator, Sequence
 
 import dolfinx
+import numpy as np
 import ufl
 from dolfinx import fem
 
-from .correctors.condensation import Condensation
 from .correctors.sweep import Patches, check_layers
-from .fine.system import FineSystem
-from .interpolation import Interpolation, resolve
+from .fine.assembler import in_parts
+from .fine.forms import space_of
+from .interpolation import Geometric, Interpolation, NodeVariables, resolve
+from .interpolation.nested.diagnosis import Diagnosis, diagnose_pair
 from .multiscale.method import Method
+from .multiscale.setting import Setting, require_hats
 
 
 def compare(
@@ -26,21 +29,48 @@ def compare(
 ) -> Iterator[tuple[str | Interpolation, int | None, fem.Function]]:
     """Yield (operator, k, solution) for each k and each operator, as `LinearProblem` would solve them.
 
-    All of them share the condensed cells, and the operators also share the fronts of each patch.
+    The paper's operators share the condensed cells, and the fronts of each patch.
     """
     if isinstance(interpolations, str) or not interpolations or not len(layers):
         raise ValueError("interpolations and layers must be lists with at least one entry each.")
-    operators, sizes, bcs = (
-        [resolve(each) for each in interpolations],
-        [*map(check_layers, layers)],
-        bcs or [],
-    )
+    operators, sizes = [*map(resolve, interpolations)], [*map(check_layers, layers)]
     largest = None if None in sizes else max(k or 0 for k in sizes)
-    system = FineSystem(a, coarse_mesh, bcs, coefficient, largest)
-    method = Method(Patches(Condensation(system), largest), operators)
-    method.refresh()
-    load, lifting = system.load(L), system.lifting(bcs)
+    exact = [i for i, operator in enumerate(operators) if isinstance(operator, NodeVariables)]
+    if exact:
+        require_hats(space_of(a), coarse_mesh, "the paper's operators")
+    setting = Setting(a, bcs, coarse_mesh, coefficient=coefficient, layers=largest)
+    groups = [group for group in (exact, *([i] for i in range(len(operators)) if i not in exact)) if group]
+    methods = [
+        Method(
+            setting, [setting.scheme(operators[i], None) for i in group], Patches(setting.monitor, largest)
+        )
+        for group in groups
+    ]
+    for method in methods:
+        method.refresh()
+    null, load = setting.problem.stiffness.null_space, setting.problem.assembler.vector(L)
+    null.check_balance(load)
+    parts, data = in_parts(setting.mesh, null.balanced(load)), setting.problem.dirichlet.values()
     for k in sizes:
-        method.set_layers(k)
-        for operator, u in zip(interpolations, method.solve(load, lifting, rhs_correction)):
-            yield operator, k, system.mesh.function(u)
+        solutions: dict[int, np.ndarray] = {}
+        for group, method in zip(groups, methods):
+            method.use(Patches(setting.monitor, k))
+            solutions.update(zip(group, method.solve(parts, data, rhs_correction)))
+        for i, operator in enumerate(interpolations):
+            yield operator, k, setting.mesh.function(solutions[i])
+
+
+def diagnose(
+    a: ufl.Form,
+    *,
+    coarse_mesh: dolfinx.mesh.Mesh,
+    bcs: Sequence[fem.DirichletBC] | None = None,
+    coefficient: ufl.core.expr.Expr | None = None,
+    threshold: float | None = None,
+) -> Diagnosis:
+    """Check the paper's assumptions on a coefficient and a coarse mesh, without building a space."""
+    operator = Geometric(threshold=threshold)
+    require_hats(space_of(a), coarse_mesh, "the paper's assumptions")
+    setting = Setting(a, bcs, coarse_mesh, coefficient=coefficient)
+    setting.read()
+    return diagnose_pair(setting.nested("diagnosis"), operator)

@@ -5,30 +5,38 @@ from inspect import signature
 from typing import Any
 
 import dolfinx
+import numpy as np
 import ufl
 from dolfinx import fem
 
-from .accuracy.diagnosis import Diagnosis
-from .accuracy.iteration import check_tolerance
 from .fine import forms
+from .fine.assembler import Load
+from .fine.spaces import check_function
+from .fine.stiffness import Stiffness
 from .interpolation import Interpolation
-from .space import MultiscaleSpace
+from .interpolation.nested.diagnosis import Diagnosis
+from .multiscale.iteration import check_tolerance
+from .solver import AUTO, Auto, Solver
+from .space import MultiscaleSpace, space_of_solver
 
 
 class LinearProblem:
     """Solves a(u, v) = L(v) by Localized Orthogonal Decomposition. All calls are collective.
 
-    The constructor checks the forms and matches the meshes. The values of the coefficient, the load and the
-    boundary data are read by each `solve`.
+    The constructor checks the forms and finds the subdomains. The values of the coefficient, the load and
+    the boundary data are read by each `solve`.
 
     Args:
-        a: A symmetric bilinear form on a degree-1 Lagrange space of the fine mesh.
+        a: A symmetric, definite bilinear form on a scalar or vector Lagrange space.
         L: A linear form.
-        coarse_mesh: A mesh that the fine mesh refines, with any numbering and partition.
+        coarse_mesh: A mesh that the fine mesh refines. Without one, the mesh of a is cut into subdomains.
+        subdomains: Instead of `coarse_mesh`: their number, or cell tags that label them.
         bcs: Dirichlet conditions.
-        coefficient: The A that operators look at. By default it is inferred from a.
-        interpolation: The name of a quasi-interpolation operator, or an operator object.
-        layers: k, the layers of coarse cells in a patch. None makes each patch the whole domain.
+        coefficient: The A that the operators of a coarse mesh look at. By default it is inferred from a.
+        interpolation: The name of a quasi-interpolation operator, or an operator object. The default is
+            "geometric-full" with a coarse mesh, and "spectral" without.
+        layers: k, the layers of subdomains in a patch. None makes each patch the whole domain. The default
+            is that of `MultiscaleSpace`, but on one mesh a `tolerance` needs none, and makes it 0.
         rhs_correction: Add the fine-scale response to the load.
         patch_solver: "condensed", or "plain" to give PETSc each patch's whole system.
         tolerance: Iterate until the relative energy error against the fine solution is below this.
@@ -41,11 +49,12 @@ class LinearProblem:
         a: ufl.Form,
         L: ufl.Form,
         *,
-        coarse_mesh: dolfinx.mesh.Mesh,
+        coarse_mesh: dolfinx.mesh.Mesh | None = None,
+        subdomains: int | dolfinx.mesh.MeshTags | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
         coefficient: ufl.core.expr.Expr | None = None,
-        interpolation: str | Interpolation = "geometric-full",
-        layers: int | None = 3,
+        interpolation: str | Interpolation | Auto = AUTO,
+        layers: int | None | Auto = AUTO,
         rhs_correction: bool = True,
         patch_solver: str = "condensed",
         tolerance: float | None = None,
@@ -58,21 +67,27 @@ class LinearProblem:
         if not forms.is_zero(L):
             forms.check_form(L, "L", V, 1)
         if u is not None:
-            forms.check_function(u, "u", V)
-        self._space = MultiscaleSpace(
+            check_function(u, "u", V)
+        if layers is AUTO and coarse_mesh is None and tolerance is not None and "mass" not in options:
+            layers = 0
+        # The first solve builds the basis, in the sweep that corrects the load.
+        self._solver = Solver(
             a,
             coarse_mesh=coarse_mesh,
+            subdomains=subdomains,
             bcs=bcs,
             coefficient=coefficient,
             interpolation=interpolation,
             layers=layers,
             patch_solver=patch_solver,
-            _build=False,  # The first solve builds the basis in the sweep that corrects the load.
             **options,
         )
+        self._method = method = self._solver.method
+        self._space = space_of_solver(self._solver, MultiscaleSpace)
         self._L, self._rhs_correction, self._tolerance = L, rhs_correction, tolerance
+        self._load, self._responses = Load(method.problem.assembler, L), method.responses(follows=True)
         self._u = fem.Function(V, name="u") if u is None else u
-        self._is_solved = False
+        self._last: tuple[Stiffness, np.ndarray, np.ndarray] | None = None
 
     @property
     def u(self) -> fem.Function:
@@ -82,39 +97,45 @@ class LinearProblem:
     @property
     def space(self) -> MultiscaleSpace:
         """The multiscale space. Asking for it before the first solve builds it."""
-        if not self._space._method.has_started:
-            self._space._method.refresh()
-        self._space._method.complete()
+        if not self._method.has_started:
+            self._solver.refresh()
+        self._method.complete()
         return self._space
 
     def solve(self) -> fem.Function:
-        """Solve with the current coefficient, load and boundary data. No patch is factorised twice."""
-        space = self._space
-        space._method.refresh()
-        space._system.mesh.function(
-            space._solve(self._L, None, self._rhs_correction, self._tolerance), self._u
-        )
-        self._is_solved = True
-        return self._u
+        """Solve with the current coefficient, load and boundary data.
+
+        Only the patches in which one of them has changed since the last solve are solved again.
+        """
+        self._solver.refresh()
+        load = self._load.vector()
+        u = self._solver.solve(load, None, self._rhs_correction, self._tolerance, self._responses)
+        self._last = self._method.stiffness, load, u
+        return self._method.mesh.function(u, self._u)
 
     def estimate_error(self) -> float:
-        """The relative energy error of the solution against the fine one. It solves first if need be."""
-        return self._space.estimate_error(self._solution(), self._L)
+        """The relative energy error of the last solve against the fine solution of the same problem.
+
+        Later changes, to the data or to `u`, do not count. It solves first if need be.
+        """
+        self._solution()
+        assert self._last is not None
+        return self._solver.estimate(*self._last)
 
     def boundary_flow(
         self, through: dolfinx.mesh.MeshTags | fem.DirichletBC, tag: int | Sequence[int] | None = None
-    ) -> float:
-        """The outward flow through the facets with a tag, or into one of `bcs`. All flows balance."""
+    ) -> float | np.ndarray:
+        """The outward flow or force through tagged facets, or into one of `bcs`. All flows balance."""
         return self._space.boundary_flow(self._solution(), self._L, through, tag)
 
     def diagnose(self) -> Diagnosis:
-        """Check the paper's assumptions on the coefficient. No patch is solved."""
-        method = self._space._method
-        method.refresh() if method.has_started else method.read_coefficient()
-        return self._space.diagnose()
+        """Check the paper's assumptions on the coefficient and the coarse mesh. No patch is solved."""
+        self._method.setting.nested("diagnosis")
+        self._solver.refresh() if self._method.has_started else self._method.setting.read()
+        return self._solver.diagnose()
 
     def _solution(self) -> fem.Function:
-        return self._u if self._is_solved else self.solve()
+        return self.solve() if self._last is None else self._u
 
 
 def _check_names(options: dict[str, Any]) -> None:

@@ -1,7 +1,6 @@
 """The multiscale space that users hold."""
 
 from collections.abc import Sequence
-from contextlib import closing
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -12,41 +11,52 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from . import storage
-from .accuracy.diagnosis import Diagnosis, Watch, diagnose_system
-from .accuracy.estimate import ErrorEstimator
-from .accuracy.iteration import Convergence, check_tolerance, iterate
-from .accuracy.preconditioner import TwoLevel
-from .correctors.condensation import Condensation
-from .correctors.sweep import PATCH_SOLVERS, Patches, check_layers
-from .fine.forms import check_function
-from .fine.system import FineSystem
-from .flows import BalancedFlow, Flow
-from .interpolation import Geometric, Interpolation, NodeVariables, resolve
+from .fine.forms import space_of
+from .fine.spaces import check_function
+from .interpolation import Interpolation
+from .interpolation.nested.diagnosis import Diagnosis
 from .multiscale import projection
-from .multiscale.basis import Basis
-from .multiscale.eigen import eigenpairs
+from .multiscale.iteration import Convergence
 from .multiscale.method import Method
-from .queries import Output, Query, make_query
+from .multiscale.preconditioner import FinePreconditioner
+from .queries import Keeper, Query
+from .reduced.answers import Answers
+from .reduced.dynamics.model import Model
+from .reduced.dynamics.moving import MovingSource
+from .reduced.eigen import eigenpairs
+from .reduced.flows import Flow, balanced_flow, flow_functionals
+from .reduced.gradient import gradient
+from .reduced.terminals import Input, Output
 from .runtime.parallel import collective, on_root, share, warn
-from .runtime.petsc import Options, destroying
+from .runtime.petsc import Options
+from .solver import AUTO, Auto, Solver
+from .storage import format_1, format_2
+from .storage.archive import read_header
+from .storage.operators import describe, name_of, saved_operator
 
 
 class MultiscaleSpace:
     """A small space that is adapted to the form a: built once, and used many times. All calls are collective.
 
     Args:
-        a: A symmetric bilinear form on a degree-1 Lagrange space of the fine mesh.
-        coarse_mesh: A mesh that the fine mesh refines, with any numbering and partition.
+        a: A symmetric, definite bilinear form on a scalar or vector Lagrange space.
+        coarse_mesh: A mesh that the fine mesh refines, with any numbering and partition. Without one, the
+            mesh of a is cut into subdomains.
+        subdomains: Instead of `coarse_mesh`: their number, or cell tags that label them. By default the
+            number follows from the size of the mesh.
         bcs: Dirichlet conditions.
-        coefficient: The A that operators look at, as a Function or UFL expression. By default it is
-            inferred from the gradient terms of a.
-        interpolation: The name of a quasi-interpolation operator, or an operator object.
-        layers: k, the layers of coarse cells in a patch. None makes each patch the whole domain.
+        coefficient: The A that the operators of a coarse mesh look at, as a Function or UFL expression. By
+            default it is inferred from the gradient terms of a.
+        interpolation: The name of a quasi-interpolation operator, or an operator object. The default is
+            "geometric-full" with a coarse mesh, and "spectral" without.
+        layers: k, the layers of subdomains in a patch. None makes each patch the whole domain. The default
+            is 3 with a coarse mesh. Without one it is 2, or 1 for a static problem in 3D.
+        mass: The form m of `model`. It goes with `max_eigenvalue`.
+        max_eigenvalue: Make the space resolve a = λ m up to this λ: the fastest rate of a heat problem, or
+            the largest ω² of a wave problem.
         patch_solver: "condensed", or "plain" to give PETSc each patch's whole system.
         source_degree: 0 or 1 adds the source functions of that degree, which make the space accurate
             without right-hand-side correction.
@@ -58,20 +68,20 @@ class MultiscaleSpace:
         jit_options: As for `dolfinx.fem.form`.
         entity_maps: As for `dolfinx.fem.form`.
         progress: Show progress bars.
-
-    Attributes:
-        convergence: What the last solve did to reach its tolerance, or None if it had none.
     """
 
     def __init__(
         self,
         a: ufl.Form,
         *,
-        coarse_mesh: dolfinx.mesh.Mesh,
+        coarse_mesh: dolfinx.mesh.Mesh | None = None,
+        subdomains: int | MeshTags | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
         coefficient: ufl.core.expr.Expr | None = None,
-        interpolation: str | Interpolation = "geometric-full",
-        layers: int | None = 3,
+        interpolation: str | Interpolation | Auto = AUTO,
+        layers: int | None | Auto = AUTO,
+        mass: ufl.Form | None = None,
+        max_eigenvalue: float | None = None,
         patch_solver: str = "condensed",
         source_degree: int | None = None,
         petrov_galerkin: bool = False,
@@ -82,53 +92,37 @@ class MultiscaleSpace:
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[dolfinx.mesh.EntityMap] | None = None,
         progress: bool = False,
-        _build: bool = True,
     ) -> None:
-        operator = resolve(interpolation)
-        if patch_solver not in PATCH_SOLVERS:
-            raise ValueError(
-                f"Unknown patch_solver {patch_solver!r}. Choose one of {', '.join(PATCH_SOLVERS)}."
-            )
-        if source_degree not in (None, 0, 1):
-            raise ValueError(f"source_degree must be None, 0 or 1, not {source_degree!r}.")
-        if petrov_galerkin and (source_degree is not None or not isinstance(operator, NodeVariables)):
-            raise ValueError(
-                "petrov_galerkin needs one basis function for each hat: no source_degree, and not spectral."
-            )
-        layers, source_degree = check_layers(layers), None if source_degree is None else int(source_degree)
-
-        self._a, self._bcs, self._coarse_mesh = a, [] if bcs is None else bcs, coarse_mesh
-        compiler = {
-            "form_compiler_options": form_compiler_options,
-            "jit_options": jit_options,
-            "entity_maps": entity_maps,
-        }
-        self._system = FineSystem(a, coarse_mesh, self._bcs, coefficient, layers, progress, **compiler)
-        prefix = petsc_options_prefix or "lod_"
-        patches = Patches(
-            Condensation(self._system, source_degree), layers, patch_solver, patch_petsc_options, prefix
-        )
-        self._method = Method(patches, [operator], bool(petrov_galerkin), petsc_options, prefix)
-        self._watch = Watch(self._system)
-        self.convergence: Convergence | None = None
-        if _build:
-            self.update()
+        options = {name: value for name, value in locals().items() if name != "self"}
+        if max_eigenvalue is not None and mass is None:
+            raise ValueError("max_eigenvalue needs the form m of a = λ m, as mass.")
+        self._hold(Solver(**options))
+        self.update()
 
     @property
     def dim(self) -> int:
         """The number of basis functions."""
-        return self._method.bases[0].dim
+        return self._method.basis.dim
 
     @property
     def nodes(self) -> np.ndarray:
         """The positions of the free coarse nodes. Their corrected hats are the first basis functions."""
-        basis = self._method.bases[0]
-        return basis.coarse.x[basis.nodes, : basis.coarse.gdim]
+        coarse = self._method.setting.nested("nodes").coarse
+        return coarse.x[self._method.basis.nodes, : coarse.gdim]
+
+    @property
+    def convergence(self) -> Convergence | None:
+        """What the last solve did to reach its tolerance, or None if it had none."""
+        return self._solver.convergence
+
+    @convergence.setter
+    def convergence(self, value: Convergence | None) -> None:
+        self._solver.convergence = value
 
     @property
     def timings(self) -> dict[str, float]:
         """The seconds that this rank has spent in each phase so far. Reading it is not collective."""
-        return dict(self._system.monitor.seconds)
+        return dict(self._method.monitor.seconds)
 
     def solve(
         self,
@@ -144,29 +138,21 @@ class MultiscaleSpace:
             bcs: New values on the space's Dirichlet dofs. By default, the current values of its own.
             rhs_correction: Add the fine-scale response to the load. That solves the patches of loaded cells.
             tolerance: Iterate until the relative energy error against the fine solution is below this.
+                That solves no patch.
         """
-        u = self._solve(L, bcs, rhs_correction, tolerance)
-        if tolerance is not None:
-            self._system.warn_if_outdated()
-        return self._system.mesh.function(u)
+        method = self._solver.in_use()
+        return method.mesh.function(
+            self._solver.solve(method.problem.assembler.vector(L), bcs, rhs_correction, tolerance)
+        )
 
     def estimate_error(self, uh: fem.Function, L: ufl.Form) -> float:
         """The relative energy error of uh against the fine solution that has the same Dirichlet values."""
-        system = self._system
-        check_function(uh, "uh", system.V)
-        with (
-            system.monitor.phase("error estimate"),
-            destroying(system.petsc_matrix()) as matrix,
-            closing(ErrorEstimator(system, matrix)) as estimate,
-        ):
-            error, of_variation = estimate(system.load(L), system.mesh.pull(uh.x.array))
-        system.warn_if_outdated()
-        if of_variation > max(10 * error, 1e-3):
-            warn(
-                f"A constant holds most of the solution's energy. The error is {error:.1e} of the whole, but "
-                f"{of_variation:.1e} of the rest. Solve for the difference from the ambient value, or set a "
-                "tolerance."
-            )
+        method = self._method
+        check_function(uh, "uh", method.mesh.V)
+        load = method.problem.assembler.vector(L)
+        error = self._solver.estimate(method.stiffness, load, method.mesh.pull(uh.x.array))
+        if not method.problem.is_current():
+            warn("The coefficient has changed, and this error is for the old one. Call update first.")
         return error
 
     def boundary_flow(
@@ -175,97 +161,133 @@ class MultiscaleSpace:
         L: ufl.Form,
         through: MeshTags | fem.DirichletBC,
         tag: int | Sequence[int] | None = None,
-    ) -> float:
-        """The outward flow of a solution, as `lod.boundary_flow` defines it, but balanced and more accurate.
+    ) -> float | np.ndarray:
+        """The outward flow or force, as `lod.boundary_flow` defines it, but balanced and more accurate.
 
-        `through` is facet tags, with a tag, or one of the space's own `bcs`. It costs one solve.
+        `through` is facet tags, with a tag, or one of the space's own `bcs`. Each component costs one solve.
         """
-        system = self._system
-        check_function(uh, "uh", system.V)
-        flow = BalancedFlow(self._method, self._a, self._bcs, Flow(through, tag))
-        own = flow.functional @ system.mesh.pull(uh.x.array) + flow.weights @ system.vector(L)
-        return float(system.comm.allreduce(own) + flow.plain.offset(L))
+        method = self._method
+        check_function(uh, "uh", method.mesh.V)
+        u = method.mesh.pull(uh.x.array)
+        flows = [balanced_flow(method, flow, u, L) for flow in flow_functionals(method, Flow(through, tag))]
+        return np.array(flows) if uh.ufl_shape else flows[0]
 
     def diagnose(self) -> Diagnosis:
-        """Check the paper's assumptions on the coefficient."""
-        return diagnose_system(self._system, self._geometric)
+        """Check the paper's assumptions on the coefficient and the coarse mesh."""
+        return self._solver.diagnose()
 
     def update(self) -> None:
-        """Follow a coefficient whose values changed in place. Only what depends on the changes is redone."""
-        self._method.refresh()
+        """Follow a coefficient whose values changed in place. Only what depends on the changes is redone.
+
+        Taking the last change back solves no patch.
+        """
+        self._solver.refresh()
         self._method.complete()
 
     def eigenpairs(self, m: ufl.Form, count: int) -> tuple[np.ndarray, list[fem.Function]]:
         """The lowest eigenvalues of a(u, v) = λ m(u, v), ascending, and their functions with m(u, u) = 1."""
+        method = self._solver.in_use()
         if not isinstance(count, Integral) or not 1 <= count <= self.dim:
             raise ValueError(
                 f"The number of eigenpairs must be from 1 to the space's dimension {self.dim}, not {count!r}."
             )
-        with self._system.monitor.phase("eigenpairs"):
-            values, functions = eigenpairs(self._basis, self._system.matrix(m), count)
-        return values, [self._system.mesh.function(u) for u in functions]
+        with method.monitor.phase("eigenpairs"):
+            values, functions = eigenpairs(method.galerkin, method.problem.assembler.matrix(m), count)
+        return values, [method.mesh.function(u) for u in functions]
 
-    def query(self, loads: Sequence[ufl.Form] | str, outputs: Sequence[Output]) -> Query:
+    def query(self, loads: Sequence[Input] | str, outputs: Sequence[Output]) -> Query:
         """Prepare the outputs that `solve` would give for any combination of some loads.
 
         Args:
-            loads: Linear forms, or "cells" for a unit source on each coarse cell.
-            outputs: Each is a point, a linear form such as a mean, or a `Flow`.
+            loads: Linear forms, and conditions on some of the Dirichlet dofs, whose values are added to the
+                space's own. Or "cells", for a unit source on each coarse cell or subdomain.
+            outputs: Each is a point, a linear form such as a mean, or a `Flow`. On a vector space, a point
+                gives an output for each component.
         """
-        self._method.complete()
-        with self._system.monitor.phase("queries"):
-            return make_query(self._method, self._a, self._bcs, loads, outputs)
+        answers = Answers(self._method, loads, outputs)
+        solver = self._solver
+
+        def renewed() -> Query:
+            solver.in_use()
+            return answers.query()
+
+        return self._queries.query(renewed)
+
+    def model(self, inputs: Sequence[Input | MovingSource], outputs: Sequence[Output]) -> Model:
+        """Prepare heat, wave and frequency problems. The space needs `mass` and `max_eigenvalue`.
+
+        Args:
+            inputs: As the loads of `query`, or a `MovingSource`. Each gets a weight that varies in time.
+            outputs: As for `query`.
+        """
+        return Model(self._solver.in_use(), inputs, outputs)
+
+    def gradient(
+        self, L: ufl.Form, output: Output, A: fem.Function, tolerance: float | None = None
+    ) -> fem.Function:
+        """The derivative of an output of the solution by each dof of A, as a Function like A.
+
+        Args:
+            L: The load. It may depend on A, and so may the output.
+            output: A point, a linear form or a `Flow`, with one component.
+            A: A Function in the form a.
+            tolerance: That of the solution and of the adjoint solution, as for `solve`.
+        """
+        return gradient(self._method, L, output, A, tolerance)
 
     def project(self, form: ufl.Form) -> PETSc.Mat | PETSc.Vec:
         """A bilinear form as a matrix on the basis, or a linear one as a vector. The caller destroys it.
 
         The space's own form a is taken with the coefficient of the last update, and any other as it is now.
         """
-        system, basis = self._system, self._basis
-        with system.monitor.phase("projection"):
-            if form is self._a:
-                return projection.stiffness_matrix(basis)
+        method = self._solver.in_use()
+        galerkin, assembler, comm = method.galerkin, method.problem.assembler, method.mesh.comm
+        with method.monitor.phase("projection"):
+            if form is method.problem.a:
+                return projection.distributed(comm, galerkin.energies.matrix)
             if isinstance(form, ufl.Form) and len(form.arguments()) == 2:
-                return projection.projected_matrix(basis, system.matrix(form))
-            own = basis.restrict(system.vector(form))[share(system.comm, basis.dim)]
-            return PETSc.Vec().createWithArray(own.copy(), comm=system.comm)
+                return projection.distributed(
+                    comm, projection.projected(galerkin.basis, assembler.matrix(form))
+                )
+            own = galerkin.basis.vector(assembler.vector(form))[share(comm, self.dim)]
+            return PETSc.Vec().createWithArray(own.copy(), comm=comm)
 
     def function(self, coefficients: PETSc.Vec | ArrayLike) -> fem.Function:
         """The fine function with these coefficients: a PETSc vector, or a whole array on every rank."""
-        comm = self._system.comm
+        mesh, basis = self._method.mesh, self._method.galerkin.basis
         if isinstance(coefficients, PETSc.Vec):
-            parts = (
-                comm.allgather(coefficients.array_r) if coefficients.comm.size > 1 else [coefficients.array_r]
-            )
-            coefficients = np.concatenate(parts)
-        with collective(comm):
+            own = coefficients.array_r
+            coefficients = mesh.ownership.gather(own) if coefficients.comm.size > 1 else own
+        with collective(mesh.comm):
             values = np.asarray(coefficients, float)
-            if values.shape != (self.dim,):
+            if values.shape != (basis.dim,):
                 raise ValueError(
-                    f"The space needs {self.dim} coefficients, not an array of shape {values.shape}."
+                    f"The space needs {basis.dim} coefficients, not an array of shape {values.shape}."
                 )
-        with self._system.monitor.phase("projection"):
-            return self._system.mesh.function(self._basis.prolong(values))
+        with self._method.monitor.phase("projection"):
+            return mesh.function(basis.function(values))
 
     def basis_matrix(self) -> PETSc.Mat:
         """The basis functions as columns, with a row for each fine dof. The caller destroys it."""
-        with self._system.monitor.phase("projection"):
-            return projection.basis_matrix(self._basis)
+        method = self._solver.in_use()
+        with method.monitor.phase("projection"):
+            return projection.basis_matrix(method.galerkin.basis)
 
     def precondition(self, ksp: PETSc.KSP) -> None:
-        """Make this space the coarse level of a symmetric two-level preconditioner of a KSP.
+        """Give a KSP the symmetric two-level preconditioner with which `tolerance` iterates.
 
         The KSP's operator should be the fine matrix of a, as DOLFINx assembles it with the space's `bcs`.
         After an `update`, call this again.
         """
-        self._method.complete()
-        with self._system.monitor.phase("iteration"), destroying(self._system.petsc_matrix()) as matrix:
-            TwoLevel(self._system, matrix, self._method.coarse_problem()).attach(ksp)
+        method = self._solver.in_use()
+        FinePreconditioner(method.two_level(), method.monitor).attach(ksp)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the space to one file. An older file stays whole until the new one is."""
-        self._method.complete()
-        storage.save(self._method, Path(path))
+        method = self._solver.in_use()
+        format_2.save(
+            method, {"interpolation": describe(self._solver.operator)} | self._solver.choices, Path(path)
+        )
 
     @classmethod
     def load(
@@ -278,51 +300,55 @@ class MultiscaleSpace:
     ) -> Self:
         """Open a saved space, on any number of ranks and with any numbering of the same meshes.
 
-        `coarse_mesh`, `bcs` and the other options are those of the constructor, but the file sets `layers`,
-        `source_degree` and `petrov_galerkin`. `interpolation` is needed only to update with a user's own.
+        `bcs`, a `coarse_mesh` and the other options are those of the constructor, but the file sets the
+        subdomains, `layers`, `source_degree`, `petrov_galerkin` and `max_eigenvalue`. `interpolation` is
+        needed only to update with a user's own, and `mass` only for `model` and to update.
         """
-        mesh = options.get("coarse_mesh")
-        header = on_root(getattr(mesh, "comm", MPI.COMM_SELF), lambda: storage.read_header(Path(path)))
-        for name in ("layers", "source_degree", "petrov_galerkin"):
+        path, mesh = Path(path), space_of(a).mesh
+        header: dict[str, Any] = {"has_coarse_mesh": True, "max_eigenvalue": None} | on_root(
+            mesh.comm, lambda: read_header(path)
+        )
+        for name in ("layers", "source_degree", "petrov_galerkin", "max_eigenvalue"):
             if options.setdefault(name, header[name]) != header[name]:
                 raise ValueError(f"The space was saved with {name}={header[name]}. Leave {name} out.")
-        space = cls(a, interpolation=storage.saved_operator(header, interpolation), _build=False, **options)
-        storage.load(space._method, Path(path), header["relaxation"])
-        return space
+        if header["has_coarse_mesh"] != (options.get("coarse_mesh") is not None):
+            how = (
+                "with a coarse mesh. Pass that as" if header["has_coarse_mesh"] else "without one. Leave out"
+            )
+            raise ValueError(f"{path} was saved for another kind of space: one {how} coarse_mesh.")
+        if not header["has_coarse_mesh"]:
+            options["subdomains"] = format_2.read_partition(path, mesh)
+        solver = Solver(a, interpolation=saved_operator(header["interpolation"], interpolation), **options)
+        solver.method.start_from_file()
+        with solver.method.monitor.phase("loading"):
+            (format_1 if header["version"] == 1 else format_2).load(solver.method, path, header)
+        return space_of_solver(solver, cls)
 
     def __repr__(self) -> str:
-        mesh, operator = self._system.mesh, storage.describe(self._method.operators[0]) or "a user's own"
-        layers = self._method.patches.layers
+        method = self._method
+        kind = "subdomains" if method.setting.coarse is None else "coarse cells"
         return (
-            f"MultiscaleSpace(dim={self.dim}, fine dofs={mesh.V.dofmap.index_map.size_global}, "
-            f"coarse cells={mesh.coarse.size}, interpolation={operator}, layers={layers})"
+            f"MultiscaleSpace(dim={self.dim}, fine dofs={method.mesh.fine_dofs}, {kind}={method.mesh.size}, "
+            f"interpolation={name_of(self._solver.operator)}, layers={method.layers})"
         )
 
-    @property
-    def _basis(self) -> Basis:
-        self._method.complete()
-        return self._method.bases[0]
+    def _hold(self, solver: Solver) -> None:
+        self._solver, self._method, self._queries = solver, solver.method, Keeper()
 
-    @property
-    def _geometric(self) -> Geometric:
-        """The operator whose threshold and integration domains a diagnosis looks at."""
-        operator = self._method.operators[0]
-        return operator if isinstance(operator, Geometric) else Geometric()
 
-    def _solve(
-        self,
-        L: ufl.Form,
-        bcs: Sequence[fem.DirichletBC] | None,
-        rhs_correction: bool,
-        tolerance: float | None,
-    ) -> np.ndarray:
-        check_tolerance(tolerance)
-        system, method = self._system, self._method
-        load, lifting = system.load(L), system.lifting(self._bcs if bcs is None else bcs)
-        if method.patches.layers is not None and isinstance(method.operators[0], NodeVariables):
-            self._watch.check(self._geometric)
-        (u,) = method.solve(load, lifting, rhs_correction)
-        self.convergence = None
-        if tolerance is not None:
-            u, self.convergence = iterate(system, method.coarse_problem(), load, u, tolerance)
-        return u
+def space_of_solver[S: MultiscaleSpace](solver: Solver, kind: type[S]) -> S:
+    """A space around a solver, whether or not that has built its basis yet."""
+    space = kind.__new__(kind)
+    space._hold(solver)
+    return space
+
+
+def solver_of(space: MultiscaleSpace) -> Solver:
+    """For the parts of the package that look inside a space."""
+    if not isinstance(space, MultiscaleSpace):
+        raise TypeError(f"Pass a MultiscaleSpace, such as problem.space, not {type(space).__name__}.")
+    return space._solver
+
+
+def method_of(space: MultiscaleSpace) -> Method:
+    return solver_of(space).method

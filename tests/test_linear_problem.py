@@ -13,7 +13,7 @@ MUMPS_LU = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
 def factorised(space):
-    return COMM.allreduce(space._method.patches.work["patches"])
+    return COMM.allreduce(space._method.work["patches"])
 
 
 @pytest.mark.parametrize("patch_solver", ["condensed", "plain"])

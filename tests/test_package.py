@@ -35,7 +35,9 @@ def test_imports_point_one_way():
         if is_own:
             order.add(part, name)
     parts = list(order.static_order())
-    assert parts.index("mesh") < parts.index("correctors") < parts.index("space") < parts.index("cli")
+    assert (
+        parts.index("decomposition") < parts.index("correctors") < parts.index("space") < parts.index("cli")
+    )
 
 
 def test_every_dependency_is_declared():

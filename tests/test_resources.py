@@ -61,7 +61,7 @@ def test_blas_runs_on_one_thread_and_is_left_as_found(monkeypatch):
 def test_a_build_that_cannot_fit_on_one_rank_is_refused(monkeypatch, free):
     if COMM.rank == COMM.size - 1:
         monkeypatch.setattr(memory, "available_memory", lambda: free)
-    with raises_on_all_ranks(MemoryError, "GiB.*fewer layers"):
+    with raises_on_all_ranks(MemoryError, "GiB.*fewer `layers`"):
         Diffusion().solve()
 
 

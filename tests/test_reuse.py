@@ -46,7 +46,7 @@ def fine_matrix(form):
 
 
 def patches_solved(space):
-    return COMM.allreduce(space._method.patches.work["patches"])
+    return COMM.allreduce(space._method.work["patches"])
 
 
 def near(point, radius):

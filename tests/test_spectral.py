@@ -8,7 +8,8 @@ from mpi4py import MPI
 from problems import Diffusion, distance, ignore_coverage, left, nested_pair, rough
 
 import lod_fenicsx as lod
-from lod_fenicsx.interpolation.spectral import lowest_modes
+from lod_fenicsx.fine.assembly import SparseBlock
+from lod_fenicsx.interpolation.modes import Search, slow_modes
 
 pytestmark = ignore_coverage
 
@@ -73,7 +74,10 @@ def test_all_of_many_equal_slow_modes_are_found(inclusions):
     M.setdiag(2 * M.diagonal())
     K.sort_indices(), M.sort_indices()
     values = scipy.linalg.eigh(K.toarray(), M.toarray(), eigvals_only=True)
-    modes = lowest_modes(K, M, 3.0, x, np.pad(x, [(0, 0), (0, 2)]))
+    blocks = (SparseBlock(each.indptr, each.indices, each.data) for each in (K, M))
+    modes = slow_modes(
+        *blocks, 3.0, Search(1 / 16, 8), size * x, np.pad(x, [(0, 0), (0, 2)]), np.ones((1, size))
+    ).T
     assert modes.shape[1] == np.count_nonzero(values < 3) >= inclusions
     assert np.allclose(modes.T @ M @ modes, np.eye(modes.shape[1]), atol=1e-9)
     assert np.allclose(np.diag(modes.T @ K @ modes), values[: modes.shape[1]], atol=1e-5)

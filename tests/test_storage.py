@@ -20,7 +20,7 @@ from problems import (
 )
 
 import lod_fenicsx as lod
-from lod_fenicsx import storage
+from lod_fenicsx.storage import archive
 
 pytestmark = ignore_coverage
 RELEASED = Path(__file__).parent / "saved"
@@ -56,7 +56,7 @@ def test_a_space_loads_on_other_ranks_and_another_numbering_and_can_be_updated(f
     space.save(folder / "space.lod")
     for other in (case_on(cell, n, shuffle=1), case_on(cell, n, shuffle=2, comm=MPI.COMM_SELF)):
         loaded = load(folder / "space.lod", other)
-        assert loaded.dim == space.dim and loaded._method.patches.work["patches"] == 0
+        assert loaded.dim == space.dim and loaded._method.work["patches"] == 0
         assert distance(loaded.solve(other.L), space.solve(case.L)) < 1e-8
     other.A.interpolate(lambda x: rough()(x) * (1 + (x[0] > 0.9)))
     loaded.update()
@@ -117,7 +117,7 @@ def test_a_newer_or_missing_file_is_refused(folder):
     with raises_on_all_ranks(FileNotFoundError, "newer.npz"):
         load(folder / "newer.npz", case_on())
     if COMM.rank == 0:
-        np.savez(folder / "newer.npz", header=json.dumps({"format": storage.FORMAT, "version": 1000}))
+        np.savez(folder / "newer.npz", header=json.dumps({"format": archive.FORMAT, "version": 1000}))
     with raises_on_all_ranks(ValueError, "version 1000.*Upgrade"):
         load(folder / "newer.npz", case_on())
 
@@ -125,11 +125,11 @@ def test_a_newer_or_missing_file_is_refused(folder):
 def test_a_save_that_stops_leaves_the_older_file_whole(saved, monkeypatch):
     before, space, write = saved.read_bytes(), case_on().space(layers=0), zipfile.ZipFile.open
 
-    def fail_midway(archive, name, *arguments, **options):
+    def fail_midway(zipped, name, *arguments, **options):
         assert saved.read_bytes() == before  # What a kill at this moment would leave.
         if name.endswith("traces.npy"):
             raise OSError("No space left on device")
-        return write(archive, name, *arguments, **options)
+        return write(zipped, name, *arguments, **options)
 
     monkeypatch.setattr(zipfile.ZipFile, "open", fail_midway)
     with raises_on_all_ranks(OSError, "No space left"):

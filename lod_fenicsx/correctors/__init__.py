@@ -1,1 +1,1 @@
-"""Correctors: condensation of the coarse cells, and the saddle-point problems of the patches."""
+"""Correctors: condensation of the subdomains, and the saddle-point problems of the patches."""

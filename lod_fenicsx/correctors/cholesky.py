@@ -1,9 +1,9 @@
-"""A partial Cholesky factorisation of one coarse cell's matrix, by nested dissection."""
+"""A partial Cholesky factorisation of one subdomain's matrix, by nested dissection."""
 
 import numpy as np
 
+from ..decomposition.bisection import bisect, common_ancestors
 from ..fine.assembly import SparseBlock
-from ..mesh.bisection import bisect, common_ancestors
 from ..runtime.compiled import compiled
 from . import dense
 
@@ -22,8 +22,8 @@ class PartialCholesky:
     def __init__(
         self, K: SparseBlock, F: np.ndarray, interior: np.ndarray, boundary: np.ndarray, points: np.ndarray
     ) -> None:
-        """`points` are the dofs' reference coordinates."""
-        keys = np.rint(points[interior, None] * 2**24).astype(np.int64)
+        """`points` are the dofs' positions, in fine cells."""
+        keys = np.rint(points[interior, None] * 2**16).astype(np.int64)
         factors = _factorise(*K, F, interior, boundary, keys)
         self._fronts, self.schur = factors[:3], factors[3]
 

@@ -1,142 +1,224 @@
-"""The elimination of each coarse cell's interior, once for all the patches that hold the cell."""
+"""The elimination of each subdomain's interior, once for all the patches that hold the subdomain."""
 
-from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from ..fine.system import FineSystem
-from ..meshing.cells import OBLIQUE
-from ..runtime.parallel import collective
+from ..decomposition.broken import Decomposition
+from ..fine.stiffness import Stiffness
+from ..runtime.rows import starts_of
 from .cholesky import PartialCholesky
-
-PER_CELL = 1 << 16  # What belongs to coarse cell T, rather than to a node, is numbered from T times this.
 
 
 class Constraints(NamedTuple):
-    """One coarse cell's part of the rows of C."""
+    """One subdomain's part of the rows of C."""
 
-    numbers: np.ndarray  # which rows, ascending
-    rows: np.ndarray  # their entries at the cell's dofs
+    keys: np.ndarray  # which rows, ascending. Each is named like the basis function that goes with it.
+    rows: np.ndarray  # their entries at the subdomain's dofs
     norms: np.ndarray  # their norms over the whole domain
     relaxation: float = 0.0  # the zero block of the saddle-point matrix is minus this times the identity
+    modes: np.ndarray | None = None  # the functions that they measure, if those are the seeds
 
 
-class CondensedCell:
-    """A coarse cell T with its interior I eliminated, and its boundary B and functionals F kept.
+class Seeds(NamedTuple):
+    """What some functions grow from on one subdomain T. Each is the sum of its seeds and their correctors.
+
+    The corrector q of a seed p solves `K q + Cᵀμ = load − K_T p` and `C q − ρ μ = target − C_T p` on U_k(T).
+    It makes up for any interior that p is given, so p's trace is all that matters.
+    """
+
+    keys: np.ndarray
+    traces: np.ndarray
+    targets: np.ndarray
+    loads: np.ndarray | None = None
+
+    def where(self, chosen: np.ndarray) -> "Seeds":
+        loads = None if self.loads is None else self.loads[chosen]
+        return Seeds(self.keys[chosen], self.traces[chosen], self.targets[chosen], loads)
+
+
+class Condensed:
+    """A subdomain T with its interior I eliminated, and its boundary B and functionals F kept.
 
     A function with `K v + Fᵀν = 0` on I is known by its *trace* `(v_B, ν)`. The functionals are the
     constraints of each operator in turn, and then the moments that define source functions.
 
     Attributes:
-        constraints: Those of each operator.
+        constraints: Those of each operator. Relaxed ones have a condensation to themselves.
         sources: The moments, as rows.
         interior, boundary: The dofs of I and B. Dirichlet dofs are in neither.
-        schur: `[S F̂ᵀ; F̂ −D]`, the matrix that `factorise` leaves on the trace.
+        names: For each dof of B, a number on which all its holders agree. They ascend.
+        multipliers: The number of constraints.
+        width: The length of a trace.
     """
 
     def __init__(
-        self, system: FineSystem, cell: int, constraints: list[Constraints], source_degree: int | None
-    ):
-        mesh, dofs = system.mesh, system.mesh.dofs_of(cell)
-        self.constraints = constraints
-        self.sources = _moments(system, cell, source_degree)
-        self.size = dofs.stop - dofs.start
+        self,
+        stiffness: Stiffness,
+        T: int,
+        kept: np.ndarray,
+        constraints: list[Constraints],
+        sources: np.ndarray,
+    ) -> None:
+        """`kept` marks the dofs that T shares, and enough others that K_II is not singular."""
+        mesh, dofs = stiffness.mesh, stiffness.mesh.dofs_of(T)
+        self._mesh, self._number = mesh, T
+        self.K, self.constraints, self.sources = stiffness.blocks[T], constraints, sources
+        self.size, self.fixed = len(kept), stiffness.fixed[dofs]
+        self.interior, boundary = np.flatnonzero(~self.fixed & ~kept), np.flatnonzero(~self.fixed & kept)
+        self.boundary = boundary[np.argsort(mesh.classes[dofs][boundary], kind="stable")]
+        self.names = self.names_of(self.boundary)
+        self.multipliers = sum(len(part.keys) for part in constraints)
+        self.relaxation = constraints[0].relaxation
+        self.width = len(boundary) + self.multipliers + len(sources)
+        self._kept = np.concatenate([self.boundary, self.size + np.arange(self.width - len(boundary))])
 
-        shared = mesh.copies[dofs] > 1
-        shared[mesh.corners[cell - mesh.owned.start] - dofs.start] = True  # K_II is then never singular.
-        free = ~system.fixed[dofs]
-        self.interior, boundary = np.flatnonzero(free & ~shared), np.flatnonzero(free & shared)
-        self.boundary = boundary[np.argsort(mesh.entities[dofs][boundary], kind="stable")]
-
-        self._functionals = sum(len(part.rows) for part in constraints) + len(self.sources)
-        self._kept = np.concatenate([self.boundary, self.size + np.arange(self._functionals)])
-
-    def factorise(self, system: FineSystem, cell: int) -> None:
-        F = np.concatenate([*(part.rows for part in self.constraints), self.sources])
-        points = system.mesh.hats[system.mesh.dofs_of(cell)] @ system.mesh.coarse.reference.vertices
-        self._factor = PartialCholesky(system.cell_stiffness(cell), F, self.interior, self.boundary, points)
-        self.schur = self._factor.schur
+    def names_of(self, dofs: np.ndarray) -> np.ndarray:
+        """They order dofs by class, and so by nested dissection."""
+        mesh, own = self._mesh, self._mesh.dofs_of(self._number)
+        return mesh.classes[own][dofs] * np.int64(mesh.fine_dofs) + mesh.dofs[own][dofs]
 
     @property
-    def relaxation(self) -> np.ndarray:
-        """That of each multiplier."""
-        return np.concatenate([np.full(len(part.numbers), part.relaxation) for part in self.constraints])
+    def functionals(self) -> np.ndarray:
+        return np.concatenate([*(part.rows for part in self.constraints), self.sources])
 
-    def multipliers(self, operator: int) -> slice:
-        """Where one operator's constraints lie in a right-hand side."""
-        start = self.size + sum(len(part.rows) for part in self.constraints[:operator])
-        return slice(start, start + len(self.constraints[operator].rows))
+    @cached_property
+    def factor(self) -> PartialCholesky:
+        points = dof_points(self._mesh, self._number)
+        return PartialCholesky(self.K, self.functionals, self.interior, self.boundary, points)
 
-    def pad(self, loads: np.ndarray) -> np.ndarray:
-        """Rows of loads as right-hand sides, which also have a zero for each functional."""
-        rhs = np.zeros((len(loads), self.size + self._functionals))
-        rhs[:, : loads.shape[1]] = loads
-        return rhs
+    @property
+    def schur(self) -> np.ndarray:
+        """`[S F̂ᵀ; F̂ −D]`, the matrix that the elimination leaves on the trace."""
+        return self.factor.schur
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """That of K on B."""
+        return np.abs(self.K.diagonal()[self.boundary])
+
+    @cached_property
+    def compliance(self) -> np.ndarray:
+        """(D + ρ)⁻¹, with which relaxed multipliers follow from v_B."""
+        own = slice(len(self.boundary), len(self.boundary) + self.multipliers)
+        return np.linalg.inv(self.relaxation * np.eye(self.multipliers) - self.schur[own, own])
+
+    @property
+    def coupling(self) -> np.ndarray:
+        """The constraints' rows of F̂."""
+        b = len(self.boundary)
+        return self.schur[b : b + self.multipliers, :b]
+
+    def relaxed_schur(self) -> np.ndarray:
+        """The Schur complement of K + CᵀC / ρ on B. It is definite even if T floats."""
+        b = len(self.boundary)
+        return self.schur[:b, :b] + self.coupling.T @ (self.compliance @ self.coupling)
+
+    def seeds(
+        self,
+        operator: int,
+        keys: np.ndarray,
+        values: np.ndarray,
+        targets: np.ndarray,
+        loads: np.ndarray | None = None,
+    ) -> Seeds:
+        """From their values on B, and the targets of one operator's constraints."""
+        traces, padded = np.zeros((len(keys), self.width)), np.zeros((len(keys), self.multipliers))
+        first = sum(len(part.keys) for part in self.constraints[:operator])
+        traces[:, : len(self.boundary)], padded[:, first : first + targets.shape[1]] = values, targets
+        return Seeds(keys, traces, padded, loads)
+
+    def right_hand_sides(self, seeds: Seeds) -> np.ndarray:
+        """Those of the seeds' correctors, on B and the multipliers."""
+        b, end = len(self.boundary), len(self.boundary) + self.multipliers
+        rhs = -seeds.traces @ self.schur[:, :end]
+        rhs[:, b:] += seeds.targets
+        return rhs if seeds.loads is None else rhs + self.condense(seeds.loads)[:, :end]
 
     def condense(self, loads: np.ndarray) -> np.ndarray:
         """`[r_B − K_BI K_II⁻¹ r_I; −F_I K_II⁻¹ r_I]` for each row r. Its product with v's trace is r(v)."""
-        rhs = self.pad(loads)
-        self._factor.forward(rhs)
-        return rhs[:, self._kept]
+        return self.eliminate(loads)[0]
+
+    def eliminate(self, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The condensed loads, and rows y whose products are those of r_I K_II⁻¹ r_I."""
+        rhs = self._padded(len(loads))
+        rhs[:, : self.size] = loads
+        self.factor.forward(rhs)
+        return rhs[:, self._kept], rhs[:, self.interior]
 
     def extend(self, traces: np.ndarray, loads: np.ndarray | None = None) -> np.ndarray:
         """The functions with these traces, and with `K v + Fᵀν` equal to the loads on I."""
-        x = np.zeros((len(traces), self.size + self._functionals))
-        if loads is not None:
-            x[:, self.interior] = loads[:, self.interior]
-            self._factor.forward(x)
+        return self.substitute(traces, None if loads is None else self.eliminate(loads)[1])
+
+    def substitute(self, traces: np.ndarray, eliminated: np.ndarray | None) -> np.ndarray:
+        """The same, for loads that `eliminate` has been through."""
+        x = self._padded(len(traces))
+        if eliminated is not None:
+            x[:, self.interior] = eliminated
         x[:, self._kept] = traces
-        self._factor.backward(x)
+        self.factor.backward(x)
         return x[:, : self.size]
 
-    def energies(self, traces: np.ndarray) -> np.ndarray:
-        """a_T(v, w) for all pairs of these functions: `v_Bᵀ S w_B + ν_vᵀ D ν_w`."""
-        b = len(self.boundary)
-        values, multipliers = traces[:, :b], traces[:, b:]
-        return values @ self.schur[:b, :b] @ values.T - multipliers @ self.schur[b:, b:] @ multipliers.T
+    def loads_of(self, traces: np.ndarray) -> np.ndarray:
+        """a_T(v, ·) as condensed loads `[S v_B; D ν]`, for one trace or rows of them."""
+        b, schur = len(self.boundary), self.schur
+        return np.concatenate([traces[..., :b] @ schur[:b, :b], -traces[..., b:] @ schur[b:, b:]], axis=-1)
+
+    def _padded(self, count: int) -> np.ndarray:
+        return np.zeros((count, self.size + self.width - len(self.boundary)))
 
 
-class Condensation(dict[int, CondensedCell]):
-    """This rank's condensed cells. Several operators can share them, and so share all factors."""
+class Condensation:
+    """This rank's condensed subdomains for one stiffness. Operators that share them share all factors.
 
-    def __init__(self, system: FineSystem, source_degree: int | None = None) -> None:
-        self.system, self.source_degree = system, source_degree
-        self._is_factorised = True
+    A *skeleton vector* holds the traces of a function, or the condensed parts of a load, end to end.
 
-    def renew(self, cells: Iterable[int], constraints: Sequence[dict[int, Constraints]]) -> None:
-        """Start some owned cells afresh, with the constraints of each operator. `factorise` finishes them."""
-        with self.system.monitor.phase("condensation"), collective(self.system.comm):
-            self._is_factorised = False
-            for cell in cells:
-                parts = [operator[cell] for operator in constraints]
-                self[cell] = CondensedCell(self.system, cell, parts, self.source_degree)
+    Attributes:
+        stamps: Of the matrix and the constraints of every subdomain.
+    """
 
-    def factorise(self) -> None:
-        if not self._is_factorised:
-            with self.system.monitor.phase("condensation"), collective(self.system.comm):
-                for cell in self.system.monitor.track([T for T in self if not hasattr(self[T], "schur")]):
-                    self[cell].factorise(self.system, cell)
-            self._is_factorised = True
+    def __init__(self, stiffness: Stiffness, subdomains: dict[int, Condensed], stamps: np.ndarray) -> None:
+        self.stiffness, self.mesh, self.stamps = stiffness, stiffness.mesh, stamps
+        self.subdomains = dict(sorted(subdomains.items()))
+        starts = starts_of([each.width for each in self.subdomains.values()]).tolist()
+        self.slices, self.width = dict(zip(self.subdomains, map(slice, starts, starts[1:]))), starts[-1]
+
+    def __getitem__(self, T: int) -> Condensed:
+        return self.subdomains[T]
+
+    def eliminate(self, load: np.ndarray) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        """The skeleton vector of a broken load, and what `extend` needs for the interiors."""
+        condensed, interiors = np.zeros(self.width), {}
+        for T in self.mesh.subdomains_where(load != 0).tolist():
+            condensed[self.slices[T]], interiors[T] = self[T].eliminate(load[None, self.mesh.dofs_of(T)])
+        return condensed, interiors
+
+    def extend(self, traces: np.ndarray, interiors: dict[int, np.ndarray] | None = None) -> np.ndarray:
+        """The broken function with these traces."""
+        u = np.empty(len(self.mesh.dofs))
+        for T, own in self.slices.items():
+            u[self.mesh.dofs_of(T)] = self[T].substitute(traces[None, own], (interiors or {}).get(T))
+        return u
+
+    def load_of(self, traces: np.ndarray) -> np.ndarray:
+        """a(v, ·) as a skeleton vector, for one v or rows of them."""
+        loads = np.empty_like(traces)
+        for T, own in self.slices.items():
+            loads[..., own] = self[T].loads_of(traces[..., own])
+        return loads
 
 
-def _moments(system: FineSystem, cell: int, degree: int | None) -> np.ndarray:
-    """The rows of ∫_T p v, for a basis of the polynomials p up to a degree."""
-    mesh = system.mesh
-    if degree is None:
-        return np.zeros((0, len(mesh.dofs[mesh.dofs_of(cell)])))
-    reference, submesh = mesh.coarse.reference, mesh.submesh(cell)
-    polynomials = np.ones((len(submesh.dofs), 1))
-    if degree == 1:
-        # Coordinates along edges that position alone picks, so that they do not depend on any numbering.
-        corners = mesh.coarse.x[mesh.coarse.cells[cell]]
-        corners = corners[np.argsort(corners @ OBLIQUE)]
-        sides = corners[1:] - corners[0]
-        axes = [sides[0]]
-        for _ in range(1, reference.dim):
-            across = sides - sides @ np.linalg.pinv(axes) @ axes
-            lengths = np.linalg.norm(across, axis=1)
-            axes.append(across[np.argmax(lengths > 0.314 * lengths.max())])
-        centred = mesh.positions(cell) - corners.mean(axis=0)
-        polynomials = np.hstack([polynomials, centred @ np.linalg.pinv(axes)])
-    return reference.apply_mass(submesh.cells, submesh.measure, polynomials).T
+def dof_points(mesh: Decomposition, T: int) -> np.ndarray:
+    """The positions that order the elimination of a subdomain's dofs."""
+    return np.repeat(mesh.grid_points[mesh.nodes_of(T)], mesh.block, axis=0)
+
+
+def definite_factor(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of a matrix plus the least multiple of a diagonal that gives one."""
+    for shift in (0, *np.logspace(-15, 3, 10)):
+        factor, failed = scipy.linalg.lapack.dpotrf((matrix + np.diag(shift * diagonal)).T, overwrite_a=True)
+        if not failed:
+            return factor
+    raise RuntimeError("A subdomain's matrix is far from definite. Check the signs of the terms of a.")

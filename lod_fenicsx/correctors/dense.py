@@ -17,8 +17,8 @@ L, N, R, T = b"LNRT"  # As 32-bit numbers, these begin with their letter on litt
 STRIP = 32
 
 NOT_DEFINITE = (
-    "A Cholesky factorisation failed: the form a is not positive definite, or its contrast is beyond "
-    "double precision. Check the signs of its terms, and keep the contrast below 1e12."
+    "The form a is indefinite or singular, or round-off hides that it is not. Check that its negative terms "
+    "are small enough, that no part hangs on a single node, and that the contrast is below 1e12."
 )
 
 
@@ -57,7 +57,7 @@ def _factorise(panel: np.ndarray) -> None:
             dgemm(*shape, ref(-1.0), done, ref(m), done, ref(m), ref(1.0), corner, ref(m))
         dpotrf(ref(L), ref(n), corner, ref(m), info.ctypes)
         if info[0]:
-            raise RuntimeError(NOT_DEFINITE)
+            raise ValueError(NOT_DEFINITE)
         sizes, below = (ref(m - i - n), ref(n)), panel[i, i + n :].ctypes
         dtrsm(ref(R), ref(L), ref(T), ref(N), *sizes, ref(1.0), corner, ref(m), below, ref(m))
 

@@ -8,15 +8,16 @@ from petsc4py import PETSc
 
 from ..runtime.compiled import compiled
 from ..runtime.petsc import Solver, serial_matrix
+from ..runtime.rows import Rows, places_in
 from . import dense
-from .condensation import Condensation
+from .condensation import Condensed, Seeds
 from .plain import Task
 from .plan import Cache, Piece, cache_capacity, plan
 from .skeleton import Block, Skeleton
 
 
 class Step(NamedTuple):
-    """The factor of one front, over the coarse cells from `first` to `last`."""
+    """The factor of one front, over the subdomains from `first` to `last`."""
 
     panel: np.ndarray
     variables: np.ndarray
@@ -25,7 +26,7 @@ class Step(NamedTuple):
 
 
 class Front(NamedTuple):
-    """What is left of a set of cells, and the steps that led there."""
+    """What is left of a set of subdomains, and the steps that led there."""
 
     update: np.ndarray
     variables: np.ndarray
@@ -36,31 +37,35 @@ _NOTHING = Front(np.zeros((0, 0)), np.zeros(0, np.int64), ())
 
 
 class CondensedPatches:
-    """Solves `[S Ĉᵀ; Ĉ −D]` on the skeleton and the multipliers of a patch."""
+    """Solves `[S Ĉᵀ; Ĉ −D]` on the skeleton and the multipliers of a patch.
+
+    Relaxed multipliers are eliminated in their own subdomain, which leaves a definite system.
+    """
 
     is_dense = True
 
     @staticmethod
-    def block(cells: Condensation, cell: int) -> Block:
-        condensed = cells[cell]
-        matrix, relaxation = condensed.schur, condensed.relaxation
-        size = len(condensed.boundary) + len(relaxation)
-        if size < len(matrix) or relaxation.any():
-            matrix = matrix[:size, :size] - np.diag(np.concatenate([0.0 * condensed.boundary, relaxation]))
-        return Block.of(cells, cell, condensed.boundary, matrix)
+    def block(condensed: Condensed) -> Block:
+        b = len(condensed.boundary)
+        if condensed.relaxation:
+            return Block(condensed.names, condensed.relaxed_schur(), np.arange(b), np.zeros((0, b)))
+        size = b + condensed.multipliers
+        return Block.of(condensed, condensed.boundary, np.ascontiguousarray(condensed.schur[:size, :size]))
 
     @staticmethod
-    def reduce(cells: Condensation, cell: int, rhs: np.ndarray) -> np.ndarray:
-        """Right-hand sides on the variables of the cell's block."""
-        condensed = cells[cell]
-        return condensed.condense(rhs)[:, : len(condensed.schur) - len(condensed.sources)]
+    def right_hand_sides(condensed: Condensed, seeds: Seeds) -> Rows:
+        """On the variables of the subdomain's block."""
+        b, rhs = len(condensed.boundary), condensed.right_hand_sides(seeds)
+        if condensed.relaxation:
+            rhs = rhs[:, :b] + rhs[:, b:] @ condensed.compliance @ condensed.coupling
+        return Rows(seeds.keys, rhs)
 
     def __init__(self, skeleton: Skeleton, solver: Solver, patches: list[np.ndarray]) -> None:
         self._skeleton, self._solver = skeleton, solver
         self._leaves = {c: Front(b.matrix, skeleton.variables.at(c), ()) for c, b in skeleton.blocks.items()}
         diagonals = np.concatenate([block.matrix.diagonal() for block in skeleton.blocks.values()])
         self._diagonal = np.abs(np.bincount(skeleton.variables.items, diagonals))
-        self._pieces = plan(skeleton.coarse.tree, patches)
+        self._pieces = plan(skeleton.mesh.tree, patches)
         block_bytes = 8 * np.diff(skeleton.variables.starts) ** 2
         self._cache = Cache[Front](cache_capacity(max(block_bytes[patch].sum() for patch in patches)))
         self.flops = 0.0
@@ -68,7 +73,7 @@ class CondensedPatches:
     def solve(
         self, number: int, active: np.ndarray, loaded: list[int], tasks: list[Task], x: np.ndarray
     ) -> None:
-        """On one patch, replace the right-hand sides in x, from the `loaded` cells, by the solutions."""
+        """On one patch, replace the right-hand sides in x, from the `loaded` subdomains, by the solutions."""
         slots, piece = self._skeleton.slots, self._pieces[number]
         left, right = map(self._front, piece.halves) if piece.halves else (self._front(piece), _NOTHING)
         steps = left.steps + right.steps
@@ -98,9 +103,9 @@ class CondensedPatches:
         if self._solver.has_options:  # Most of PETSc's solvers take sparse matrices only.
             self._solver.factorise(serial_matrix(sp.coo_array(matrix + np.triu(matrix, 1).T)))
         else:
-            self._solver.factorise(
-                PETSc.Mat().createDense(matrix.shape, array=matrix.ravel(), comm=PETSc.COMM_SELF)
-            )
+            root = PETSc.Mat().createDense(matrix.shape, array=matrix.ravel(), comm=PETSc.COMM_SELF)
+            root.setOption(PETSc.Mat.Option.SPD, dofs == len(variables))
+            self._solver.factorise(root)
         self.flops += len(matrix) ** 3 / 3
         return self._solver.solve(rhs * scale) * scale
 
@@ -109,12 +114,12 @@ class CondensedPatches:
 
     def _build(self, piece: Piece) -> tuple[Front, int]:
         left, right = map(self._front, piece.halves)
-        skeleton, holders, tree = self._skeleton, self._skeleton.coarse.holders, self._skeleton.coarse.tree
+        skeleton, holders, tree = self._skeleton, self._skeleton.mesh.holders, self._skeleton.mesh.tree
         start, stop = int(tree.start[piece.node]), int(tree.stop[piece.node])
         panel, update, variables = _merge(
             *left[:2],
             *right[:2],
-            skeleton.entities,
+            skeleton.classes,
             holders.indptr,
             holders.indices,
             start,
@@ -133,21 +138,21 @@ def _merge(
     left_variables: np.ndarray,
     right: np.ndarray,
     right_variables: np.ndarray,
-    entities: np.ndarray,
+    classes: np.ndarray,
     starts: np.ndarray,
     holders: np.ndarray,
     start: int,
     stop: int,
     inside: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Join two fronts in the branch of cells [start, stop), and eliminate the dofs that lie within it."""
+    """Join two fronts in the branch of subdomains [start, stop), and eliminate the dofs within it."""
     variables = _union(left_variables, right_variables)
     size = pivots = 0
     for k in range(len(variables)):
         v = variables[k]
-        enclosed, on_rim = v < len(entities), False
+        enclosed, on_rim = v < len(classes), False
         if enclosed:
-            for h in range(starts[entities[v]], starts[entities[v] + 1]):
+            for h in range(starts[classes[v]], starts[classes[v] + 1]):
                 in_branch = start <= holders[h] < stop
                 enclosed &= in_branch
                 on_rim |= in_branch and not inside[holders[h]]
@@ -156,7 +161,7 @@ def _merge(
             size, pivots = size + 1, pivots + enclosed
     variables = variables[:size]
     panel = np.zeros((pivots, size))
-    places = _places(left_variables, variables), _places(right_variables, variables)
+    places = places_in(left_variables, variables), places_in(right_variables, variables)
     return panel, dense.eliminate(panel, left, places[0], right, places[1]), variables
 
 
@@ -173,8 +178,8 @@ def _root(
     """The saddle-point matrix that two fronts leave, scaled so that units and contrast do not matter."""
     size = len(variables)
     matrix = np.zeros((size, size))
-    dense.add_rows(matrix, 0, left, _places(left_variables, variables))
-    dense.add_rows(matrix, 0, right, _places(right_variables, variables))
+    dense.add_rows(matrix, 0, left, places_in(left_variables, variables))
+    dense.add_rows(matrix, 0, right, places_in(right_variables, variables))
     scale = np.empty(size)
     for j in range(size):
         weight = diagonal[variables[j]]
@@ -199,18 +204,6 @@ def _union(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         union[size] = min(a, b)
         i, j, size = i + (a <= b), j + (b <= a), size + 1
     return union[:size]
-
-
-@compiled
-def _places(some: np.ndarray, variables: np.ndarray) -> np.ndarray:
-    """Where each of some variables is found in another ascending list, or -1."""
-    places, k = np.full(len(some), -1), 0
-    for i in range(len(some)):
-        while k < len(variables) and variables[k] < some[i]:
-            k += 1
-        if k < len(variables) and variables[k] == some[i]:
-            places[i] = k
-    return places
 
 
 @compiled

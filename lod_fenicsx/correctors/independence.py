@@ -5,28 +5,29 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ..runtime.compiled import compiled
-from .skeleton import Ragged, Skeleton
+from ..runtime.rows import Ragged
+from .skeleton import Skeleton
 
 NEGLIGIBLE = 1e-10
 
 
 class CutRows:
-    """The columns of C at one rank's dofs, followed by those that stand for the cells' interiors."""
+    """The columns of C at one rank's dofs, followed by those that stand for the subdomains' interiors."""
 
     def __init__(self, skeleton: Skeleton) -> None:
         self._skeleton = skeleton
         extra, entries, size = {}, [], len(skeleton.slots)
-        for cell, block in skeleton.blocks.items():
-            variables = skeleton.variables.at(cell)
+        for T, block in skeleton.blocks.items():
+            variables = skeleton.variables.at(T)
             dofs = len(variables) - len(block.cut)
-            extra[cell] = np.arange(size, size + block.cut.shape[1] - dofs)
-            size += len(extra[cell])
+            extra[T] = np.arange(size, size + block.cut.shape[1] - dofs)
+            size += len(extra[T])
             i, j = np.nonzero(block.cut)
             entries.append(
-                (block.cut[i, j], np.concatenate([variables[:dofs], extra[cell]])[j], variables[dofs + i])
+                (block.cut[i, j], np.concatenate([variables[:dofs], extra[T]])[j], variables[dofs + i])
             )
         values, rows, columns = (np.concatenate(part) for part in zip(*entries))
-        self._extra = Ragged.of(skeleton.coarse.size, extra)
+        self._extra = Ragged.of(skeleton.mesh.size, extra)
         self._matrices = {}
         for operator in np.unique(skeleton.operators[skeleton.dofs :]):
             own = skeleton.operators[columns] == operator
@@ -59,13 +60,13 @@ class CutRows:
 @compiled
 def _rows(patch: np.ndarray, active: np.ndarray, starts: np.ndarray, extra: np.ndarray) -> np.ndarray:
     count = len(active)
-    for cell in patch:
-        count += starts[cell + 1] - starts[cell]
+    for T in patch:
+        count += starts[T + 1] - starts[T]
     rows = np.empty(count, np.int64)
     for k in range(len(active)):
         rows[k] = active[k]
-    for cell in patch:
-        for k in range(starts[cell], starts[cell + 1]):
+    for T in patch:
+        for k in range(starts[T], starts[T + 1]):
             count -= 1
             rows[count] = extra[k]
     return rows

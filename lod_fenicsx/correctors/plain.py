@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.petsc import Solver, serial_matrix
-from .condensation import Condensation
+from ..runtime.rows import Rows
+from .condensation import Condensed, Seeds
 from .skeleton import Block, Skeleton
 
 
@@ -24,21 +25,25 @@ class PlainPatches:
     flops = 0.0  # not counted
 
     @staticmethod
-    def block(cells: Condensation, cell: int) -> Block:
-        condensed = cells[cell]
+    def block(condensed: Condensed) -> Block:
         dofs = np.concatenate([condensed.boundary, condensed.interior])
-        C = sp.csr_array(np.concatenate([part.rows[:, dofs] for part in condensed.constraints]))
-        K = cells.system.cell_stiffness(cell).tocsr()[dofs][:, dofs]
-        return Block.of(
-            cells, cell, dofs, sp.block_array([[K, C.T], [C, -sp.diags_array(condensed.relaxation)]]).tocoo()
-        )
+        C = sp.csr_array(condensed.functionals[: condensed.multipliers, dofs])
+        K, relaxed = condensed.K.tocsr()[dofs][:, dofs], -condensed.relaxation * sp.eye_array(C.shape[0])
+        return Block.of(condensed, dofs, sp.block_array([[K, C.T], [C, relaxed]]).tocoo())
 
     @staticmethod
-    def reduce(cells: Condensation, cell: int, rhs: np.ndarray) -> np.ndarray:
-        """Right-hand sides on the variables of the cell's block."""
-        condensed = cells[cell]
-        multipliers = condensed.size + np.arange(len(condensed.relaxation))
-        return rhs[:, np.concatenate([condensed.boundary, condensed.interior, multipliers])]
+    def right_hand_sides(condensed: Condensed, seeds: Seeds) -> Rows:
+        """On the variables of the subdomain's block."""
+        b, F = len(condensed.boundary), condensed.functionals
+        values = np.zeros((len(seeds.keys), condensed.size))
+        values[:, condensed.boundary] = seeds.traces[:, :b]
+        loads = (
+            (0 if seeds.loads is None else seeds.loads) - condensed.K.times(values) - seeds.traces[:, b:] @ F
+        )
+        misses = seeds.targets - values @ F[: condensed.multipliers].T
+        return Rows(
+            seeds.keys, np.hstack([loads[:, condensed.boundary], loads[:, condensed.interior], misses])
+        )
 
     def __init__(self, skeleton: Skeleton, solver: Solver, patches: list[np.ndarray]) -> None:
         self._skeleton, self._solver, self._patches = skeleton, solver, patches
@@ -46,11 +51,9 @@ class PlainPatches:
     def solve(
         self, number: int, active: np.ndarray, loaded: list[int], tasks: list[Task], x: np.ndarray
     ) -> None:
-        """On one patch, replace the right-hand sides in x, from the `loaded` cells, by the solutions."""
+        """On one patch, replace the right-hand sides in x, from the `loaded` subdomains, by the solutions."""
         skeleton, patch = self._skeleton, self._patches[number]
-        blocks = [
-            (skeleton.blocks[cell].matrix, skeleton.slots[skeleton.variables.at(cell)]) for cell in patch
-        ]
+        blocks = [(skeleton.blocks[T].matrix, skeleton.slots[skeleton.variables.at(T)]) for T in patch]
         entries = [(matrix.data, slots[matrix.row], slots[matrix.col]) for matrix, slots in blocks]
         all_values, all_rows, all_columns = (np.concatenate(part) for part in zip(*entries))
         dofs = np.flatnonzero(active < skeleton.dofs)

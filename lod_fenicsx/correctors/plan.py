@@ -1,7 +1,7 @@
 """Which fronts some patches need, and how often, so that each is kept just until its last use.
 
-All patches follow the coarse mesh's one bisection tree. What the elimination leaves of a patch's cells in
-one branch then depends on those cells alone, and neighbouring patches share it.
+All patches follow the subdomains' one bisection tree. What the elimination leaves of a patch's subdomains in
+one branch then depends on those alone, and neighbouring patches share it.
 """
 
 from bisect import bisect_left
@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ..mesh.bisection import Tree
+from ..decomposition.bisection import Tree
 
 
 def cache_capacity(patch_bytes: float) -> float:
@@ -19,12 +19,12 @@ def cache_capacity(patch_bytes: float) -> float:
 
 
 class Piece:
-    """The cells, from `first` to `last`, that a patch has in the branch of the tree at `node`."""
+    """The subdomains, from `first` to `last`, that a patch has in the branch of the tree at `node`."""
 
     __slots__ = ("first", "halves", "last", "node", "uses", "was_built")
 
-    def __init__(self, cells: tuple[int, ...], node: int, halves: tuple["Piece", ...]) -> None:
-        self.first, self.last, self.node, self.halves = cells[0], cells[-1], node, halves
+    def __init__(self, members: tuple[int, ...], node: int, halves: tuple["Piece", ...]) -> None:
+        self.first, self.last, self.node, self.halves = members[0], members[-1], node, halves
         self.uses, self.was_built = 0, False
 
 
@@ -33,17 +33,17 @@ def plan(tree: Tree, patches: Iterable[np.ndarray]) -> list[Piece]:
     lefts, stops = tree.left.tolist(), tree.stop.tolist()
     known: dict[tuple[int, ...], Piece] = {}
 
-    def split(cells: tuple[int, ...], node: int) -> Piece:
-        while len(cells) > 1:
+    def split(members: tuple[int, ...], node: int) -> Piece:
+        while len(members) > 1:
             left = lefts[node]
-            cut = bisect_left(cells, stops[left])
-            if 0 < cut < len(cells):
-                return Piece(cells, node, (use(cells[:cut], left), use(cells[cut:], node - 1)))
+            cut = bisect_left(members, stops[left])
+            if 0 < cut < len(members):
+                return Piece(members, node, (use(members[:cut], left), use(members[cut:], node - 1)))
             node = left if cut else node - 1
-        return Piece(cells, node, ())
+        return Piece(members, node, ())
 
-    def use(cells: tuple[int, ...], node: int) -> Piece:
-        piece = known.get(cells) or known.setdefault(cells, split(cells, node))
+    def use(members: tuple[int, ...], node: int) -> Piece:
+        piece = known.get(members) or known.setdefault(members, split(members, node))
         piece.uses += 1
         return piece
 

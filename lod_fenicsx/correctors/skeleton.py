@@ -1,58 +1,40 @@
 """The variables of the patch problems that one rank solves, and which of them belong to each patch."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..mesh.coarse import CoarseMesh
+from ..decomposition.broken import Decomposition
 from ..runtime.compiled import compiled
-from .condensation import Condensation
+from ..runtime.rows import Ragged
+from .condensation import Condensed
 
-_MULTIPLIERS = 1 << 62  # Their keys follow those of all dofs.
-_OPERATOR = 40  # bits for the number of a constraint
+_MULTIPLIERS = 1 << 62  # Their names follow those of all dofs.
+_OPERATOR = 52  # bits for the key of a constraint
 
 
 class Block(NamedTuple):
-    """What a coarse cell adds to the system of every patch that holds it."""
+    """What a subdomain adds to the system of every patch that holds it."""
 
-    keys: np.ndarray  # the same name for each variable on all ranks: dofs, then multipliers
+    names: np.ndarray  # the same for each variable on all ranks: dofs, then multipliers
     matrix: Any
-    traced: np.ndarray  # the places of the variables that make up the trace
+    traced: np.ndarray  # the places of the variables that are part of the trace
     cut: np.ndarray  # rows of C, over their whole norms; columns past the block's dofs stand for the interior
 
     @classmethod
-    def of(cls, cells: Condensation, cell: int, dofs: np.ndarray, matrix: Any) -> "Block":
-        """The block on some dofs, which begin with the cell's boundary, and on all its multipliers."""
-        mesh, condensed = cells.system.mesh, cells[cell]
-        broken = mesh.dofs_of(cell).start + dofs
-        keys = [mesh.entities[broken] * np.int64(mesh.V.dofmap.index_map.size_global) + mesh.dofs[broken]]
-        keys += [
-            _MULTIPLIERS + (i << _OPERATOR) + part.numbers for i, part in enumerate(condensed.constraints)
-        ]
-        C = np.concatenate([part.rows / part.norms[:, None] for part in condensed.constraints])
+    def of(cls, condensed: Condensed, dofs: np.ndarray, matrix: Any) -> "Block":
+        """The block on some dofs, which begin with the boundary, and on all multipliers."""
+        parts = condensed.constraints
+        names = [condensed.names_of(dofs)]
+        names += [_MULTIPLIERS + (i << _OPERATOR) + part.keys for i, part in enumerate(parts)]
+        C = np.concatenate([part.rows / part.norms[:, None] for part in parts])
         cut = C[:, dofs]
         if len(C) and len(dofs) == len(condensed.boundary) and len(condensed.interior):
             # Only the rows' lengths and angles matter, and a triangular factor keeps them.
             cut = np.hstack([cut, np.linalg.qr(C[:, condensed.interior].T, mode="r").T])
         traced = np.concatenate([np.arange(len(condensed.boundary)), len(dofs) + np.arange(len(C))])
-        return cls(np.concatenate(keys), matrix, traced, cut)
-
-
-class Ragged(NamedTuple):
-    """The numbers of coarse cell T are `items[starts[T]:starts[T + 1]]`."""
-
-    starts: np.ndarray
-    items: np.ndarray
-
-    @classmethod
-    def of(cls, size: int, parts: dict[int, np.ndarray]) -> "Ragged":
-        """From arrays for some of the `size` cells, in ascending order of the cells."""
-        lengths = np.zeros(size + 1, np.int64)
-        lengths[1:][list(parts)] = [len(part) for part in parts.values()]
-        return cls(np.cumsum(lengths), np.concatenate([np.zeros(0, np.int64), *parts.values()]))
-
-    def at(self, cell: int) -> np.ndarray:
-        return self.items[self.starts[cell] : self.starts[cell + 1]]
+        return cls(np.concatenate(names), matrix, traced, cut)
 
 
 class Skeleton:
@@ -61,28 +43,33 @@ class Skeleton:
     Attributes:
         variables: Those of each block.
         dofs: How many of all variables are dofs.
-        entities: The coarse entity of each dof.
+        classes: The class of each dof.
         operators: The operator of each multiplier, and -1 for a dof.
         slots: The place of each variable in the current patch's vectors. It is -1 outside the patch, so
             that such vectors have a spare last entry.
-        inside: Which coarse cells the current patch holds.
+        inside: Which subdomains the current patch holds.
     """
 
-    def __init__(self, coarse: CoarseMesh, fine_dofs: int, blocks: dict[int, Block]) -> None:
-        self.coarse, self.blocks = coarse, blocks
-        named = Ragged.of(coarse.size, {cell: block.keys for cell, block in blocks.items()})
+    def __init__(self, mesh: Decomposition, blocks: dict[int, Block]) -> None:
+        self.mesh, self.blocks = mesh, blocks
+        named = Ragged.of(mesh.size, {T: block.names for T, block in blocks.items()})
         keys, numbers = np.unique(named.items, return_inverse=True)
         self.variables = Ragged(named.starts, numbers)
         self.dofs = int(np.searchsorted(keys, _MULTIPLIERS))
-        self.entities = keys[: self.dofs] // fine_dofs
+        self.classes = keys[: self.dofs] // mesh.fine_dofs
         self.operators = np.maximum((keys - _MULTIPLIERS) >> _OPERATOR, -1)
-        # A dof joins a patch with all the cells that hold it, and a multiplier with the first.
+        # A dof joins a patch with all the subdomains that hold it, and a multiplier with the first.
         self._needed = np.ones(len(keys), np.int32)
-        self._needed[: self.dofs] = np.diff(coarse.holders.indptr)[self.entities]
+        self._needed[: self.dofs] = np.diff(mesh.holders.indptr)[self.classes]
         self._counts = np.zeros(len(keys), np.int32)
         self.slots = np.full(len(keys), -1, np.int32)
-        self.inside = np.zeros(coarse.size, bool)
+        self.inside = np.zeros(mesh.size, bool)
         self._patch = self._active = np.zeros(0, int)
+
+    @cached_property
+    def traced(self) -> Ragged:
+        """The variables of each block's trace."""
+        return Ragged.of(self.mesh.size, {T: self.variables.at(T)[b.traced] for T, b in self.blocks.items()})
 
     def enter(self, patch: np.ndarray) -> np.ndarray:
         """Make a patch the current one, and return its variables in the order of their slots."""
@@ -105,13 +92,13 @@ def _enter(
     slots: np.ndarray,
 ) -> np.ndarray:
     most = 0
-    for cell in patch:
-        for k in range(starts[cell], starts[cell + 1]):
+    for T in patch:
+        for k in range(starts[T], starts[T + 1]):
             counts[variables[k]] = 0
-        most += starts[cell + 1] - starts[cell]
+        most += starts[T + 1] - starts[T]
     active, found = np.empty(most, np.int64), 0
-    for cell in patch:
-        for k in range(starts[cell], starts[cell + 1]):
+    for T in patch:
+        for k in range(starts[T], starts[T + 1]):
             v = variables[k]
             counts[v] += 1
             if counts[v] == needed[v]:

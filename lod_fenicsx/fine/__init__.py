@@ -1,1 +1,1 @@
-"""The fine problem: what DOLFINx assembles from the forms, kept apart for each coarse cell."""
+"""The fine problem: what DOLFINx assembles from the forms, kept apart for each subdomain."""

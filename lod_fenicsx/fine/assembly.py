@@ -1,11 +1,59 @@
-"""Sparse matrices as sums of small dense ones, on a pattern that is found once."""
+"""A subdomain's sparse matrix, as a sum of small dense ones on a pattern that is found once."""
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.compiled import compiled
+from ..runtime.compiled import compiled, compiled_in_order, fused_multiply_add
+
+
+class SparseBlock(NamedTuple):
+    """A square matrix in SciPy's CSR layout. SciPy's checks would cost more than the work on a small one."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    data: np.ndarray
+
+    def tocsr(self) -> sp.csr_array:
+        return sp.csr_array(self[::-1], shape=(len(self.indptr) - 1,) * 2)
+
+    def having(self, data: np.ndarray) -> "SparseBlock":
+        """Other entries on the same pattern."""
+        return SparseBlock(self.indptr, self.indices, data)
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        """The product with each row of `vectors`, as rows."""
+        return _multiply(*self, np.ascontiguousarray(vectors))
+
+    def times_precisely(self, vector: np.ndarray) -> np.ndarray:
+        """The product in twice the precision. In a floating inclusion its terms cancel by the contrast."""
+        return _multiply_precisely(*self, vector)
+
+    def diagonal_places(self) -> np.ndarray:
+        return _diagonal_places(self.indptr, self.indices)
+
+    def diagonal(self) -> np.ndarray:
+        return self.data[self.diagonal_places()]
+
+
+class Pattern(NamedTuple):
+    """An entry for each pair of dofs that share a cell. Each node has `block` dofs."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    block: int
+
+    @classmethod
+    def of(cls, cells: np.ndarray, nodes: int, block: int) -> "Pattern":
+        return cls(*_pattern(cells, nodes, block), block)
+
+    def assemble(self, *terms: tuple[np.ndarray, np.ndarray]) -> SparseBlock:
+        """The sum of some terms. Each has the nodes of some cells, and a matrix for each cell."""
+        data = np.zeros(len(self.indices))
+        for cells, matrices in terms:
+            _add(self.indptr, self.indices, self.block, cells, matrices, data)
+        return SparseBlock(self.indptr, self.indices, data)
 
 
 @compiled
@@ -25,43 +73,6 @@ def cells_at_dofs(cells: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]
     return starts[:-1], found
 
 
-def pattern(cells: np.ndarray, size: int) -> sp.csr_array:
-    """A matrix with an entry for each pair of dofs that share a cell."""
-    starts, columns = _pattern(cells, size)
-    return sp.csr_array((np.zeros(len(columns), bool), columns, starts), shape=(size, size))
-
-
-def assemble(
-    like: sp.csr_array, cells: np.ndarray, matrices: np.ndarray, onto: np.ndarray | None = None
-) -> sp.csr_array:
-    """The sum of the cells' matrices, on the pattern of another matrix, and `onto` given entries."""
-    values = np.zeros(like.nnz) if onto is None else onto
-    _add(like.indptr, like.indices, cells, matrices, values)
-    return sp.csr_array((values, like.indices, like.indptr), shape=like.shape)
-
-
-class SparseBlock(NamedTuple):
-    """A square block in SciPy's CSR layout. SciPy's checks would cost more than the work on a small one."""
-
-    indptr: np.ndarray
-    indices: np.ndarray
-    data: np.ndarray
-
-    @classmethod
-    def of(cls, matrix: sp.csr_array, rows: slice) -> "SparseBlock":
-        """One block of a block-diagonal matrix."""
-        starts = matrix.indptr[rows.start : rows.stop + 1]
-        entries = slice(starts[0], starts[-1])
-        return cls(starts - starts[0], matrix.indices[entries] - np.int32(rows.start), matrix.data[entries])
-
-    def tocsr(self) -> sp.csr_array:
-        return sp.csr_array(self[::-1], shape=(len(self.indptr) - 1,) * 2)
-
-    def times(self, vectors: np.ndarray) -> np.ndarray:
-        """The product with each row of `vectors`, as rows."""
-        return _multiply(*self, np.ascontiguousarray(vectors))
-
-
 @compiled
 def _multiply(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     products = np.empty_like(vectors)
@@ -74,37 +85,90 @@ def _multiply(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vecto
     return products
 
 
+@compiled_in_order
+def _multiply_precisely(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vector: np.ndarray
+) -> np.ndarray:
+    """Collects what each product and each sum has rounded away."""
+    product = np.empty_like(vector)
+    for i in range(len(vector)):
+        total = lost = 0.0
+        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            entry = vector[np.uint32(columns[k])]
+            term = values[k] * entry
+            before, total = total, total + term
+            added = total - before
+            lost += fused_multiply_add(values[k], entry, -term) + (
+                (before - (total - added)) + (term - added)
+            )
+        product[i] = total + lost
+    return product
+
+
 @compiled
-def _pattern(cells: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _diagonal_places(starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    places = np.empty(len(starts) - 1, np.int64)
+    for i in range(len(places)):
+        places[i] = _find(columns, starts[i], starts[i + 1] - starts[i], 1, i)
+    return places
+
+
+@compiled
+def _find(columns: np.ndarray, first: int, count: int, stride: int, column: int) -> int:
+    """The place of a column among every `stride`-th of a row's, by bisection."""
+    while count > 1:
+        half = count // 2
+        first += half * stride * (columns[np.uint64(first + half * stride)] <= column)
+        count -= half
+    return first
+
+
+@compiled
+def _pattern(cells: np.ndarray, size: int, block: int) -> tuple[np.ndarray, np.ndarray]:
     first, found = cells_at_dofs(cells, size)
-    starts = np.zeros(size + 1, np.int32)
-    columns = np.empty(cells.size * cells.shape[1], np.int32)  # an upper bound, mostly never touched
-    seen = np.full(size, -1, np.int32)
-    count = 0
+    # Node i joins the lists of its neighbours in ascending order of i, so that they need no sorting.
+    bounds = first * cells.shape[1]
+    ends, neighbours = bounds[:-1].copy(), np.empty(bounds[-1], np.int32)
+    seen, count = np.full(size, -1, np.int32), 0
     for i in range(size):
         for k in range(first[i], first[i + 1]):
             for v in range(cells.shape[1]):
-                j = cells[found[k], v]
+                j = np.uint32(cells[found[k], v])
                 if seen[j] != i:
-                    seen[j] = i
-                    place = count
-                    while place > starts[i] and columns[place - 1] > j:
-                        columns[place] = columns[place - 1]
-                        place -= 1
-                    columns[place] = j
+                    seen[j], neighbours[ends[j]] = i, i
+                    ends[j] += 1
                     count += 1
-        starts[i + 1] = count
-    return starts, columns[:count].copy()
+    starts, columns = np.zeros(size * block + 1, np.int32), np.empty(count * block * block, np.int32)
+    count = 0
+    for i in range(size):
+        for component in range(block):
+            for k in range(bounds[i], ends[i]):
+                for other in range(block):
+                    columns[count] = neighbours[k] * block + other
+                    count += 1
+            starts[i * block + component + 1] = count
+    return starts, columns
 
 
 @compiled
 def _add(
-    starts: np.ndarray, columns: np.ndarray, cells: np.ndarray, matrices: np.ndarray, values: np.ndarray
+    starts: np.ndarray,
+    columns: np.ndarray,
+    block: int,
+    cells: np.ndarray,
+    matrices: np.ndarray,
+    values: np.ndarray,
 ) -> None:
     for c in range(len(cells)):
         for i in range(cells.shape[1]):
+            first = starts[cells[c, i] * block]
+            width = starts[cells[c, i] * block + 1] - first
+            nodes = width if block == 1 else width // block
             for j in range(cells.shape[1]):
-                place = np.uint32(starts[cells[c, i]])
-                while columns[place] != cells[c, j]:
-                    place += np.uint32(1)
-                values[place] += matrices[c, i, j]
+                place = _find(columns, first, nodes, block, cells[c, j] * block)
+                if block == 1:
+                    values[np.uint64(place)] += matrices[c, i, j]
+                    continue
+                for a in range(block):
+                    for b in range(block):
+                        values[place + a * width + b] += matrices[c, i * block + a, j * block + b]

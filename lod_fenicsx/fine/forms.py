@@ -1,22 +1,19 @@
 """Which forms the method takes, and the parts into which it splits them."""
 
-from collections.abc import Sequence
 from numbers import Real
 
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_type
 
-from ..meshing.cells import require_straight
-from ..runtime.parallel import collective
-
-_INTEGRALS = {"interior_facet": "interior-facet integrals (dS)", "vertex": "point integrals (dP)"}
+from .spaces import check_space, is_like
 
 
 def space_of(a: ufl.Form) -> fem.FunctionSpace:
-    """The fine space of a bilinear form, which must be scalar, continuous and of degree 1."""
+    """The fine space of a bilinear form that the method can take."""
     _check_rank(a, "a", 2)
     V = a.arguments()[0].ufl_function_space()
     check_space(V)
@@ -24,31 +21,17 @@ def space_of(a: ufl.Form) -> fem.FunctionSpace:
     return V
 
 
-def check_space(V: fem.FunctionSpace) -> None:
-    require_straight(V.mesh, "fine mesh")
-    element = V.ufl_element()
-    if element.is_mixed or element.reference_value_shape != ():
-        raise ValueError('Vector and mixed spaces are not supported. Use the scalar space ("Lagrange", 1).')
-    if element.degree != 1 or element.discontinuous or element.family_name not in ("P", "Q"):
-        kind = "discontinuous " if element.discontinuous else ""
-        raise ValueError(
-            f"The {kind}element {element.family_name} of degree {element.degree} is not supported. "
-            'Use the space ("Lagrange", 1).'
-        )
-
-
 def check_form(form: ufl.Form, name: str, V: fem.FunctionSpace, rank: int) -> None:
     """Refuse a form that is not a real one of this rank on V, or that has integrals we cannot split."""
     _check_rank(form, name, rank)
-    if not all(_is_like(argument.ufl_function_space(), V) for argument in form.arguments()):
+    if not all(is_like(argument.ufl_function_space(), V) for argument in form.arguments()):
         raise ValueError(f"The test and trial functions of {name} must all come from the space of a.")
-    allowed = ("cell", "exterior_facet", "vertex") if rank == 1 else ("cell", "exterior_facet")
     for integral in form.integrals():
-        if (kind := integral.integral_type()) not in allowed:
-            raise ValueError(
-                f"The form {name} has {_INTEGRALS.get(kind, kind + ' integrals')}, which are not supported. "
-                "Use dx and ds integrals, and dP for point sources in a load."
-            )
+        if (kind := integral.integral_type()) not in ("cell", "exterior_facet", "vertex"):
+            what = "interior-facet integrals (dS)" if kind == "interior_facet" else f"{kind} integrals"
+            raise ValueError(f"The form {name} has {what}, which are not supported. Use dx, ds and dP.")
+        if kind == "vertex" and rank == 2 and extract_type(integral.integrand(), ufl.classes.Derivative):
+            raise ValueError(f"A dP term of {name} has a derivative, which has no value at a vertex.")
         if integral.ufl_domain() != V.mesh.ufl_domain():
             raise ValueError(f"The form {name} integrates over another mesh than the fine one.")
     kinds = [dolfinx.default_scalar_type, *(data.dtype for data in (*form.coefficients(), *form.constants()))]
@@ -62,30 +45,6 @@ def check_form(form: ufl.Form, name: str, V: fem.FunctionSpace, rank: int) -> No
             f"The form {name} has complex or single-precision scalars, which are not supported. "
             "Use real float64 data and a real build of PETSc."
         )
-
-
-def check_function(u: fem.Function, name: str, V: fem.FunctionSpace) -> None:
-    if not isinstance(u, fem.Function) or not _is_like(u.function_space, V):
-        raise ValueError(f"{name} must be a Function on the space of the form a.")
-
-
-def fixed_dofs(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
-    """Which local dofs, ghosts included, the conditions fix."""
-    marks = la.vector(V.dofmap.index_map)
-    with collective(V.mesh.comm):
-        if not isinstance(bcs, Sequence) or not all(isinstance(bc, fem.DirichletBC) for bc in bcs):
-            raise TypeError("bcs must be a list of dolfinx.fem.DirichletBC objects.")
-        for bc in bcs:
-            if not V._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space)):
-                raise ValueError("A Dirichlet condition belongs to another function space than the form a.")
-            marks.array[bc.dof_indices()[0]] = 1
-    marks.scatter_forward()
-    return marks.array > 0
-
-
-def _is_like(space: fem.FunctionSpace, V: fem.FunctionSpace) -> bool:
-    """Spaces that were made separately from one mesh and element have the same dofs."""
-    return space.ufl_domain() == V.ufl_domain() and space.ufl_element() == V.ufl_element()
 
 
 def _check_rank(form: ufl.Form, name: str, rank: int) -> None:

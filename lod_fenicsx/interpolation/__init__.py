@@ -1,8 +1,7 @@
-"""Quasi-interpolation operators. The fine-scale space is their kernel, so they supply the rows of C."""
+"""Quasi-interpolation operators. Each gives the subdomains their rows of C and their seeds."""
 
-from .base import Interpolation, NodeVariables, Projection
-from .node_patch import NodePatch
+from .base import Interpolation, NodeVariables, Projection, Spectral
+from .nested.node_patch import NodePatch
 from .operators import Geometric, resolve
-from .spectral import Spectral
 
 __all__ = ["Geometric", "Interpolation", "NodePatch", "NodeVariables", "Projection", "Spectral", "resolve"]

@@ -1,27 +1,37 @@
 """The kinds of operator, and the two ways for users to define their own."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..correctors.condensation import Constraints
-from ..fine.system import FineSystem
-from ..runtime.parallel import collective
-from .node_patch import NodePatch, node_patches
+from .nested.node_patch import NodePatch
 
 
-class Interpolation(ABC):
-    """What the patch problems need of an operator."""
+class Interpolation:
+    """An operator as users name it. A `Scheme` puts it to work on one problem."""
 
-    relaxation: ClassVar[float] = 0.0
+    relaxation = 0.0
 
-    @abstractmethod
-    def _constraints(
-        self, system: FineSystem, changed: np.ndarray, known: dict[int, Constraints]
-    ) -> dict[int, Constraints]:
-        """New constraints for the owned cells whose known ones a change on some cells may have outdated."""
+
+@dataclass(frozen=True)
+class Spectral(Interpolation):
+    """On each subdomain, a constraint and a basis function for each slow mode of the form.
+
+    The modes solve a_T(ψ, v) = λ w_T(ψ, v), where w_T is about H⁻² ∫_T A ψ v, and the constraints are
+    w_T(ψ, ·). A subdomain has its constant or its rigid motions with λ = 0, and further small λ for each
+    further inclusion or channel in it.
+
+    Args:
+        cutoff: Modes with λ below this are kept. A larger one gives a larger space and a faster decay.
+    """
+
+    cutoff: float = 3.0
+    relaxation = 0.1
+
+    def __post_init__(self) -> None:
+        if not 0 < self.cutoff < np.inf:
+            raise ValueError(f"cutoff must be a positive number, not {self.cutoff}.")
 
 
 class NodeVariables(Interpolation):
@@ -33,37 +43,6 @@ class NodeVariables(Interpolation):
     def row(self, patch: NodePatch) -> np.ndarray:
         """The value of the node variable at each fine hat of the patch."""
         return self._row(patch)
-
-    def _constraints(
-        self, system: FineSystem, changed: np.ndarray, known: dict[int, Constraints]
-    ) -> dict[int, Constraints]:
-        mesh, coarse = system.mesh, system.mesh.coarse
-        nodes = np.unique(coarse.cells[changed])
-        found = {}
-        for cell in mesh.ownership.mine(np.unique(coarse.node_cells[nodes].indices)):
-            if cell in known:
-                found[cell] = Constraints(
-                    known[cell].numbers, known[cell].rows.copy(), known[cell].norms.copy()
-                )
-            else:
-                numbers = np.sort(coarse.cells[cell][system.free[coarse.cells[cell]]]).astype(np.int64)
-                size = len(mesh.dofs[mesh.dofs_of(cell)])
-                found[cell] = Constraints(numbers, np.empty((len(numbers), size)), np.empty(len(numbers)))
-
-        patches = node_patches(system, np.intersect1d(nodes[system.free[nodes]], coarse.cells[mesh.owned]))
-        with collective(system.comm):
-            for node, patch in patches:
-                row = np.asarray(self.row(patch), float)
-                if row.shape != (len(patch.hats),) or not 0 < (norm := np.linalg.norm(row)) < np.inf:
-                    raise ValueError(
-                        f"The node variable at {patch.position} needs one finite number for each of the "
-                        f"{len(patch.hats)} dofs of its patch, not all zero."
-                    )
-                for cell, share in patch._share(row).items():
-                    if cell in found:
-                        i = found[cell].numbers.searchsorted(node)
-                        found[cell].rows[i], found[cell].norms[i] = share, norm
-        return found
 
 
 class Projection(NodeVariables):

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .base import Interpolation, NodeVariables, Projection
-from .node_patch import SLACK, NodePatch
-from .spectral import Spectral
+from .base import Interpolation, NodeVariables, Projection, Spectral
+from .nested.node_patch import SLACK, NodePatch
 
 
 @dataclass(frozen=True)

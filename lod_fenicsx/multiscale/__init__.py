@@ -1,1 +1,1 @@
-"""The multiscale basis, and the coarse problems on it."""
+"""The multiscale basis, the coarse problem on it, and the iteration from there to a tolerance."""

@@ -1,215 +1,104 @@
-"""The multiscale basis, stored as traces on the coarse cells."""
+"""The multiscale basis, stored as traces on the subdomains, and its renewal after a change."""
 
-from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
 
-from ..correctors.condensation import PER_CELL
-from ..correctors.sweep import Patches, Rows, add
+from ..correctors.condensation import Condensation
+from ..correctors.sweep import Job
+from ..interpolation.scheme import Scheme, split_keys
+from ..runtime.rows import Rows, add, is_among, joined
 
 
 class Basis:
-    """The functions φ_z − Q_k φ_z, and those that belong to a coarse cell: spectral and source functions.
-
-    A function's key is its node z, or past the nodes `PER_CELL` times its cell plus its place there.
-    Negative keys name loads that ride along in a sweep.
+    """Each function is its seeds plus their correctors. A basis never changes.
 
     Attributes:
-        keys: The keys of all basis functions, ascending. A coarse vector follows them, whole on every rank.
-        traces: For each owned cell, the traces of the functions that reach it.
+        keys: The keys of all functions, ascending. A coarse vector follows them, whole on every rank.
+        traces: For each owned subdomain, the traces of the functions that reach it.
     """
 
-    def __init__(self, patches: Patches, operator: int, is_relaxed: bool) -> None:
-        """`operator` picks among those that share the condensation. Relaxed constraints are spectral ones."""
-        self.patches, self.cells, self.operator = patches, patches.cells, operator
-        self.system = patches.cells.system
-        self.mesh, self.coarse = self.system.mesh, self.system.mesh.coarse
-        self.keys = np.zeros(0, np.int64)
-        self.traces: dict[int, Rows] = {}
-        self.revision = 0
-        self._stale_cells = np.zeros(self.coarse.size, bool)
-        self._stale_nodes = np.zeros(len(self.coarse.x), bool)
-        self.is_relaxed, self._has_hat = is_relaxed, self.system.free.copy()
-        if is_relaxed:  # Where the cells at a node share their patch, their spectral functions span its hat.
-            nodes = np.unique(self.coarse.cells[self.mesh.owned])
-            spanned = nodes[self.coarse.share_a_patch(nodes, patches.layers)]
-            self._has_hat[self.mesh.ownership.everywhere(spanned)] = False
+    def __init__(self, condensation: Condensation, keys: np.ndarray, traces: dict[int, Rows]) -> None:
+        self.condensation, self.mesh = condensation, condensation.mesh
+        self.keys, self.traces, self.dim = keys, traces, len(keys)
 
-    @property
-    def dim(self) -> int:
-        return len(self.keys)
-
-    @property
-    def is_redundant(self) -> bool:
-        """Whether the cells add functions of their own, which may depend on the others."""
-        return self.is_relaxed or self.cells.source_degree is not None
-
-    @property
-    def leading(self) -> np.ndarray:
-        """Marks the functions that would be a multiscale basis alone: the spectral ones, or else the hats."""
-        if not self.is_relaxed:
-            return self.keys < len(self.coarse.x)
-        sources = self.mesh.comm.allreduce(
-            max((len(cell.sources) for cell in self.cells.values()), default=0), MPI.MAX
-        )
-        cells = (self.keys - len(self.coarse.x)) // PER_CELL  # A cell's source functions are its last.
-        return (cells >= 0) & (cells.searchsorted(cells, side="right") - np.arange(self.dim) > sources)
-
-    @property
-    def is_stale(self) -> bool:
-        return bool(self._stale_cells.any())
+    @cached_property
+    def columns(self) -> dict[int, np.ndarray]:
+        """For each owned subdomain, the places in a coarse vector of the functions that reach it."""
+        return {T: self.keys.searchsorted(rows.keys) for T, rows in self.traces.items()}
 
     @property
     def nodes(self) -> np.ndarray:
-        """The nodes of the corrected hats, which come first in the basis."""
-        return self.keys[self.keys < len(self.coarse.x)]
+        """The nodes of the corrected hats, which come first."""
+        return split_keys(self.keys)[0]
 
-    def outdate(self, changed: np.ndarray) -> None:
-        """Have the next sweep renew the functions that depend on some cells."""
-        self.revision += 1
-        centres = self.coarse.around(changed, self.patches.layers)
-        self._stale_cells[centres] = self._stale_nodes[self.coarse.cells[centres]] = True
-
-    def load_rows(self, load: np.ndarray, lifting: np.ndarray) -> dict[int, Rows]:
-        """The right-hand sides L_T − a_T(g, ·), on the cells where they are not zero."""
-        mesh, rhs = self.mesh, self.system.residual(load, lifting)
-        return {
-            cell: Rows(np.array([-1]), self._correcting(cell, rhs[None, dofs], lifting[None, dofs]))
-            for cell in mesh.cells_where((rhs != 0) | (lifting != 0), mesh.dof_starts).tolist()
-            if (dofs := mesh.dofs_of(cell))
-        }
-
-    def job(self, loads: dict[int, Rows]) -> Iterator[tuple[int, Rows]]:
-        """The right-hand sides of some loads and of the stale functions, for a sweep."""
-        for cell in sorted({*self._near_stale(0), *loads}):
-            parts = [loads[cell]] if cell in loads else []
-            nodes, hats = self._stale_hats(cell)
-            if len(nodes):
-                parts.append(
-                    Rows(nodes, self._correcting(cell, -self.system.cell_stiffness(cell).times(hats), hats))
-                )
-            if self._stale_cells[cell] and len(keys := self._cell_keys(cell)):
-                condensed = self.cells[cell]
-                units = condensed.pad(np.zeros((len(keys) - len(condensed.sources), 0)))
-                np.fill_diagonal(units[:, condensed.multipliers(self.operator)], 1)
-                parts.append(Rows(keys, np.vstack([units, condensed.pad(condensed.sources)])))
-            if parts:
-                yield cell, Rows(*(np.concatenate(field) for field in zip(*parts)))
-
-    def store(self, sums: dict[int, Rows]) -> dict[int, Rows]:
-        """Keep the renewed functions from a sweep, and return the traces of its loads."""
-        loads = {}
-        for cell, (keys, values) in sums.items():
-            if sources := len(self.cells[cell].sources):
-                sums[cell] = Rows(keys, np.hstack([values, np.zeros((len(keys), sources))]))
-            if keys[0] < 0:
-                loads[cell] = sums[cell].where(keys < 0)
-        if not self.is_stale:
-            return loads
-        for cell in self._near_stale(self.patches.layers):
-            old = self.traces.get(cell)
-            parts = [rows.where(rows.keys >= 0) for rows in [sums.pop(cell, None)] if rows]
-            if old and (kept := ~self._is_stale(old.keys)).any():
-                parts.append(old.where(kept))
-            self.traces[cell] = add([*parts, self._uncorrected(cell)])
-        own = [self._cell_keys(cell) for cell in self.mesh.owned] if self.is_redundant else []
-        own_keys = self.mesh.ownership.everywhere(np.concatenate([self.keys[:0], *own]))
-        self.keys = np.concatenate([np.flatnonzero(self._has_hat), own_keys])
-        self._stale_cells[:] = self._stale_nodes[:] = False
-        return loads
-
-    def restore(self, traces: dict[int, Rows], keys: np.ndarray) -> None:
-        """Take saved functions in place of the stale ones."""
-        self.traces, self.keys = traces, keys
-        self._stale_cells[:] = self._stale_nodes[:] = False
-
-    def columns(self, cell: int) -> np.ndarray:
-        """The places in a coarse vector of the functions that reach a cell."""
-        return self.keys.searchsorted(self.traces[cell].keys)
-
-    def values(self, cell: int) -> np.ndarray:
-        """Those functions at the cell's dofs."""
-        return self.cells[cell].extend(self.traces[cell].values)
+    def values(self, T: int) -> np.ndarray:
+        """The functions that reach a subdomain, at its dofs."""
+        return self.condensation[T].extend(self.traces[T].values)
 
     def prolong(self, coefficients: np.ndarray) -> np.ndarray:
-        """The broken function with these coefficients."""
-        u = np.empty(len(self.mesh.dofs))
-        for cell, (_, values) in self.traces.items():
-            u[self.mesh.dofs_of(cell)] = self.cells[cell].extend(
-                coefficients[None, self.columns(cell)] @ values
-            )
-        return u
+        """The skeleton vector of the function with these coefficients, or of each row of them."""
+        traces = np.empty((*coefficients.shape[:-1], self.condensation.width))
+        for T, own in self.condensation.slices.items():
+            traces[..., own] = coefficients.take(self.columns[T], axis=-1) @ self.traces[T].values
+        return traces
 
     def restrict(self, load: np.ndarray) -> np.ndarray:
-        """The value of a broken load at each basis function."""
-        vector = np.zeros(self.dim)
-        for cell, (_, values) in self.traces.items():
-            vector[self.columns(cell)] += (
-                values @ self.cells[cell].condense(load[None, self.mesh.dofs_of(cell)])[0]
-            )
-        return self.mesh.comm.allreduce(vector)
+        """The value of a condensed load at each function, or of each row of them."""
+        vector = np.zeros((self.dim, *load.shape[:-1]))
+        for T, own in self.condensation.slices.items():
+            vector[self.columns[T]] += self.traces[T].values @ load[..., own].T
+        return self.mesh.comm.allreduce(vector).T
 
-    def expand(self, traces: dict[int, Rows], loads: dict[int, Rows]) -> np.ndarray:
-        """The broken function Σ_T q_T for one load, from its traces and its right-hand sides."""
-        u = np.zeros(len(self.mesh.dofs))
-        for cell, (_, values) in traces.items():
-            u[self.mesh.dofs_of(cell)] = self.cells[cell].extend(
-                values, loads[cell].values if cell in loads else None
-            )
-        return u
+    def function(self, coefficients: np.ndarray) -> np.ndarray:
+        """The broken function with these coefficients."""
+        return self.condensation.extend(self.prolong(coefficients))
 
-    def _correcting(self, cell: int, rhs: np.ndarray, functions: np.ndarray) -> np.ndarray:
-        """Right-hand sides that correct some functions v. Spectral ones also subtract Σ_j c_j(v) e_j."""
-        condensed = self.cells[cell]
-        rhs = condensed.pad(rhs)
-        if self.is_relaxed:
-            rhs[:, condensed.multipliers(self.operator)] = (
-                -functions @ condensed.constraints[self.operator].rows.T
-            )
-        return rhs
-
-    def _near_stale(self, layers: int | None) -> list[int]:
-        """The owned cells within some layers of one that holds a stale function's node."""
-        cells = np.flatnonzero(self._stale_nodes[self.coarse.cells].any(axis=1))
-        return self.mesh.ownership.mine(self.coarse.around(cells, layers))
-
-    def _is_stale(self, keys: np.ndarray) -> np.ndarray:
-        hats = keys.searchsorted(nodes := len(self.coarse.x))
-        return np.concatenate(
-            [self._stale_nodes[keys[:hats]], self._stale_cells[(keys[hats:] - nodes) // PER_CELL]]
-        )
-
-    def _stale_hats(self, cell: int) -> tuple[np.ndarray, np.ndarray]:
-        """A cell's stale nodes, and their hats."""
-        nodes = self.coarse.cells[cell]
-        order = nodes.argsort()
-        order = order[self._stale_nodes[nodes[order]] & self._has_hat[nodes[order]]]
-        return nodes[order].astype(np.int64), self.system.cut_hats(cell, order)
-
-    def _cell_keys(self, cell: int) -> np.ndarray:
-        condensed = self.cells[cell]
-        count = len(condensed.sources) + (
-            len(condensed.constraints[self.operator].rows) if self.is_relaxed else 0
-        )
-        return len(self.coarse.x) + cell * PER_CELL + np.arange(count)
-
-    def _uncorrected(self, cell: int) -> Rows:
-        """What stale traces hold besides the patch solutions: the hats, and a source's own load."""
-        condensed = self.cells[cell]
-        nodes, hats = self._stale_hats(cell)
-        sources = len(condensed.sources) if self._stale_cells[cell] else 0
-        values = np.zeros((len(nodes) + sources, len(condensed.schur)))
-        values[: len(nodes), : len(condensed.boundary)] = hats[:, condensed.boundary]
-        if not sources:
-            return Rows(nodes, values)
-        values[-sources:, -sources:] = -np.eye(sources)
-        return Rows(np.concatenate([nodes, self._cell_keys(cell)[-sources:]]), values)
+    def vector(self, load: np.ndarray) -> np.ndarray:
+        """The value of a broken load at each function."""
+        return self.restrict(self.condensation.eliminate(load)[0])
 
 
-def correct(bases: Sequence[Basis], loads: Sequence[dict[int, Rows]]) -> list[dict[int, Rows]]:
-    """In one sweep, renew the stale functions of all bases of a condensation, and correct loads for each."""
-    patches = bases[0].patches
-    sums = patches.sweep([basis.job(rows) for basis, rows in zip(bases, loads)])
-    with patches.cells.system.monitor.phase("patches"):
-        return [basis.store(found) for basis, found in zip(bases, sums)]
+class Renewal:
+    """The way from an older basis, if there is one, to that of a condensation.
+
+    Attributes:
+        job: What a sweep must correct: all seeds of the functions that a changed patch contributes to.
+        stale: The keys of those functions.
+    """
+
+    def __init__(
+        self,
+        old: Basis | None,
+        changed: np.ndarray,
+        condensation: Condensation,
+        scheme: Scheme,
+        operator: int,
+        layers: int | None,
+    ) -> None:
+        self._old, self._condensation, mesh = old, condensation, condensation.mesh
+        centres = mesh.neighbours.around(changed, layers)
+        near = mesh.touching.around(centres, scheme.reach)
+        seeds = scheme.seeds(condensation, operator, layers, mesh.ownership.mine(near))
+        self.stale = mesh.ownership.everywhere(joined(seeds[T].keys for T in mesh.ownership.mine(centres)))
+        if old:
+            seeds = {T: each.where(is_among(each.keys, self.stale)) for T, each in seeds.items()}
+        self.job = Job(operator, {T: each for T, each in seeds.items() if len(each.keys)})
+        self._reached = mesh.ownership.mine(mesh.neighbours.around(near, layers))
+
+        self._kept = np.zeros(0, np.int64)
+        if old:
+            nodes, homes, _ = split_keys(old.keys)
+            is_gone = np.concatenate([nodes < 0, np.isin(homes, changed)])
+            self._kept = old.keys[~is_gone & ~is_among(old.keys, self.stale)]
+
+    def finish(self, sums: dict[int, Rows]) -> Basis:
+        traces = dict(self._old.traces) if self._old else {}
+        for T in self._reached:
+            parts = [sums.pop(T)] if T in sums else []
+            if seeds := self.job.seeds.get(T):
+                parts.append(Rows(seeds.keys, seeds.traces))
+            if T in traces and (is_kept := is_among(traces[T].keys, self._kept)).any():
+                parts.append(traces[T] if is_kept.all() else traces[T].where(is_kept))
+            traces[T] = add(parts) if parts else Rows.none(self._condensation[T].width)
+        return Basis(self._condensation, np.union1d(self._kept, self.stale), traces)

@@ -1,123 +1,149 @@
-"""The coarse problem."""
+"""The coarse problem: v in the span of the basis with a(v, w) = r(w), for all w in it or for all hats."""
+
+from functools import cached_property
 
 import numpy as np
-from petsc4py import PETSc
+import scipy.linalg
+import scipy.sparse as sp
 
-from ..runtime.petsc import MUMPS, Options, Owner, Solver, destroying
-from . import projection
+from ..interpolation.nested.pair import NestedPair
+from ..runtime.petsc import DEFINITE, MUMPS, Options
 from .basis import Basis
+from .factor import Factor
+from .projection import Energies, coarse_matrix
 
-# Where H/h is tiny, even the leading functions can outnumber the fine dofs. MUMPS then leaves some out.
-SYMMETRIC = MUMPS | {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-15, "mat_mumps_icntl_13": 1}
-ROUND_OFF = 1e-15  # of an energy, relative to the sum of the terms that cancel in it
-MOST_PASSES = 3
+MOST_PASSES = 12
+SETTLED = 1e-15  # The share of the solution's energy that is not worth another pass
 
 
-def regularise(basis: Basis, matrix: PETSc.Mat) -> None:
-    """Make the stiffness matrix of a redundant basis definite, by adding its round-off to its diagonal.
+class Galerkin:
+    """A basis with its matrix and that matrix's factor, which are made at their first use.
 
-    Spectral and source functions can depend on the others. At high contrast round-off then leaves tiny
-    pivots of either sign, which no threshold tells from those of floating inclusions.
+    The functions may depend on each other, or nearly so at high contrast. Round-off then leaves tiny pivots
+    of either sign, which no threshold tells from those of floating inclusions. So the matrix is shifted by
+    its round-off, and further passes take the shift back where it matters.
     """
-    if basis.is_redundant:
-        terms = np.zeros(basis.dim)
-        for cell, (_, values) in basis.traces.items():
-            terms[basis.columns(cell)] += values**2 @ np.abs(basis.cells[cell].schur.diagonal())
-        with destroying(matrix.createVecLeft()) as shift:
-            shift.array[:] = ROUND_OFF * basis.mesh.comm.allreduce(terms)[slice(*matrix.getOwnershipRange())]
-            matrix.setDiagonal(shift, PETSc.InsertMode.ADD_VALUES)
-
-
-def normalise(matrix: PETSc.Mat, mask: np.ndarray | float = 1.0) -> PETSc.Vec:
-    """Scale a matrix to a unit diagonal, and return the scale. That is zero for masked or zero functions."""
-    scale = matrix.getDiagonal()
-    diagonal = np.abs(scale.array_r) * mask
-    with destroying(scale.duplicate()) as filler:
-        filler.array[:] = diagonal == 0
-        scale.array[:] = np.divide(1, np.sqrt(diagonal), where=diagonal > 0, out=np.zeros_like(diagonal))
-        matrix.diagonalScale(scale, scale)
-        matrix.setDiagonal(filler, PETSc.InsertMode.ADD_VALUES)
-    return scale
-
-
-class CoarseProblem:
-    """Finds v in the span of the basis with a(v, w) = r(w), for all w in that span or for all hats."""
 
     def __init__(
         self,
         basis: Basis,
-        petrov_galerkin: bool = False,
-        options: Options | None = None,
-        prefix: str = "lod_",
+        operator: int,
+        options: Options | None,
+        prefix: str,
+        origin: "Galerkin | None" = None,
+        stale: np.ndarray | None = None,
     ) -> None:
-        self._basis, self._petrov_galerkin, self._revision = basis, petrov_galerkin, basis.revision
-        if not basis.dim:
-            return
-        defaults = MUMPS | {"pc_type": "lu"} if petrov_galerkin else SYMMETRIC
-        assemble = projection.petrov_galerkin_matrix if petrov_galerkin else projection.stiffness_matrix
-        with basis.system.monitor.phase("coarse problem"), destroying(assemble(basis)) as matrix:
-            self._whole = self._leading = _Factor(basis, matrix, basis.leading, prefix, defaults, options)
-            if basis.is_redundant:
-                regularise(basis, matrix)
-                self._whole = _Factor(basis, matrix, np.ones(basis.dim), prefix, defaults, options)
+        """`origin` has the basis that this one was renewed from, in its `stale` functions."""
+        self.basis, self._operator, self.options, self.prefix = basis, operator, options, prefix
+        self._origin: Energies | None = vars(origin).get("energies") if origin else None
+        self._stale = stale
 
-    def solve(self, residual: np.ndarray) -> np.ndarray:
-        """The broken function v, for a broken load r.
+    @cached_property
+    def energies(self) -> Energies:
+        origin, self._origin = self._origin, None
+        return Energies.of(self.basis, origin, self._stale)
 
-        Round-off in a redundant basis costs half the digits of what it is asked for. So the leading
-        functions take the bulk first, and the whole basis only refines that.
-        """
-        system, v = self._basis.system, self.apply(residual, leading=True)
-        for leading in (True, False) if self._basis.is_redundant else ():
-            for _ in range(MOST_PASSES):
-                v += (change := self.apply(system.residual(residual, v), leading))
-                if system.energy(change) <= 1e-6 * system.energy(v):
-                    break
+    @property
+    def shift(self) -> np.ndarray:
+        """What the diagonal needs to be semidefinite despite round-off."""
+        return self._factorised[1] if self.basis.dim else np.zeros(0)
+
+    def apply(self, rhs: np.ndarray) -> np.ndarray:
+        """The coefficients for rows of coarse right-hand sides, by one pass: a linear map."""
+        return self._factorised[0].solve(rhs) if rhs.size else rhs
+
+    def solve(self, residuals: np.ndarray) -> np.ndarray:
+        """The skeleton vectors of v, for rows of condensed loads r. No pass raises the error's energy."""
+        basis, comm = self.basis, self.basis.mesh.comm
+        rhs = basis.restrict(residuals)
+        coefficients = self.apply(rhs)
+        step = basis.prolong(coefficients)
+        # v may cancel a stiff u_0 down to a soft solution, whose energy is smaller by the contrast.
+        negligible = SETTLED / basis.condensation.stiffness.contrast * np.vecdot(coefficients, rhs)
+        bias = self.shift * coefficients
+        if np.all(np.vecdot(self.apply(bias), bias) <= negligible):
+            return step
+        v, gain = np.zeros_like(step), np.inf
+        for _ in range(MOST_PASSES):
+            load = basis.condensation.load_of(step)
+            slope, curvature = comm.allreduce(np.array([np.vecdot(residuals, step), np.vecdot(load, step)]))
+            # A much longer step would be one that round-off has made.
+            length = np.divide(slope, curvature, where=curvature > 0, out=np.zeros_like(slope)).clip(0, 1)
+            v += length[:, None] * step
+            residuals, before, gain = residuals - length[:, None] * load, gain, length * slope
+            if np.all((gain <= negligible) | (gain > before / 2)):
+                break
+            step = basis.prolong(self.apply(basis.restrict(residuals)))
         return v
 
-    def apply(self, residual: np.ndarray, leading: bool = False) -> np.ndarray:
-        """One pass: a linear map, as a preconditioner needs."""
-        basis = self._basis
-        if basis.revision != self._revision:
-            raise RuntimeError(
-                "The space has been updated since it preconditioned this KSP. Call precondition again."
+    def springs(self, diagonal: np.ndarray) -> np.ndarray:
+        """Stiffnesses on as few functions as hold the null space. A balanced load leaves them unstretched."""
+        basis, mesh = self.basis, self.basis.mesh
+        null, springs = basis.condensation.stiffness.null_space, np.zeros(basis.dim)
+        if not null.size:
+            return springs
+        # The coefficients of a null vector are its values of the constraints.
+        entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+        for T, condensed in basis.condensation.subdomains.items():
+            (keys, C, *_), (numbers, vectors) = condensed.constraints[self._operator], null.on_subdomain(T)
+            rows = basis.keys.searchsorted(keys).repeat(len(numbers))
+            entries.append(((C @ vectors.T).ravel(), rows, np.tile(numbers, len(keys))))
+        values, *places = map(np.concatenate, zip(*entries))
+        coefficients = mesh.comm.allreduce(sp.csr_array((values, places), shape=(basis.dim, null.slots)))
+        scale = np.maximum(diagonal, 1e-6 * diagonal.max()) if diagonal.max() > 0 else 1 + diagonal
+        chosen = _pivot_rows(sp.diags_array(scale**0.5) @ coefficients)
+        springs[chosen] = scale[chosen]
+        return springs
+
+    @cached_property
+    def _factorised(self) -> tuple[Factor, np.ndarray]:
+        comm = self.basis.mesh.comm
+        factor, terms = (
+            Factor(comm, self.basis.dim, self.prefix, DEFINITE, self.options),
+            comm.allreduce(self.energies.terms),
+        )
+        return factor, factor.factorise_definite(self.energies.matrix, terms, self.springs(terms))
+
+
+def _pivot_rows(matrix: sp.csr_array) -> np.ndarray:
+    """As many rows as the matrix has rank, by pivoted QR on each group of columns that share rows."""
+    matrix = matrix.tocsc()
+    matrix.eliminate_zeros()
+    count, groups = sp.csgraph.connected_components(abs(matrix).T @ abs(matrix), directed=False)
+    chosen = [np.zeros(0, int)]
+    for columns in np.split(groups.argsort(), np.cumsum(np.bincount(groups, minlength=count))[:-1]):
+        if (block := matrix[:, columns]).nnz:
+            rows = np.unique(block.indices)
+            order = scipy.linalg.qr(block[rows].toarray().T, mode="r", pivoting=True)[1]
+            chosen.append(rows[order[: len(columns)]])
+    return np.concatenate(chosen)
+
+
+class PetrovGalerkin:
+    """Tests with the hats instead of the basis."""
+
+    def __init__(self, galerkin: Galerkin, pair: NestedPair) -> None:
+        self.basis, self._pair, basis = galerkin.basis, pair, galerkin.basis
+        nodes = {T: pair.coarse.cells[T] for T in basis.mesh.owned}
+        self._rows = {T: basis.keys.searchsorted(own[pair.free[own]]) for T, own in nodes.items()}
+
+        def block(T: int) -> np.ndarray:
+            condensed = basis.condensation[T]
+            return condensed.condense(condensed.K.times(self._hats(T))) @ basis.traces[T].values.T
+
+        if basis.dim:
+            matrix, comm = coarse_matrix(basis, self._rows, block), basis.mesh.comm
+            self._factor = Factor(
+                comm, basis.dim, galerkin.prefix, MUMPS | {"pc_type": "lu"}, galerkin.options
             )
-        if not basis.dim:
-            return np.zeros_like(residual)
-        with basis.system.monitor.phase("coarse problem"):
-            rhs = (
-                projection.petrov_galerkin_vector(basis, residual)
-                if self._petrov_galerkin
-                else basis.restrict(residual)
-            )
-            return basis.prolong((self._leading if leading else self._whole).solve(rhs))
+            self._factor.factorise(matrix, galerkin.springs(np.abs(comm.allreduce(matrix.diagonal()))))
 
+    def solve(self, residual: np.ndarray) -> np.ndarray:
+        """The broken function v, for a broken load r."""
+        mesh, rhs = self.basis.mesh, np.zeros(self.basis.dim)
+        for T, rows in self._rows.items():
+            rhs[rows] += self._hats(T) @ residual[mesh.dofs_of(T)]
+        return self.basis.function(self._factor.solve(mesh.comm.allreduce(rhs)[None])[0] if len(rhs) else rhs)
 
-class _Factor:
-    """A solver for the coarse matrix, on the functions that a mask marks."""
-
-    def __init__(
-        self,
-        basis: Basis,
-        matrix: PETSc.Mat,
-        mask: np.ndarray,
-        prefix: str,
-        defaults: Options,
-        options: Options | None,
-    ) -> None:
-        self._comm, self._own = basis.mesh.comm, slice(*matrix.getOwnershipRange())
-        self._solver = Solver(self._comm, "the coarse problem", prefix, defaults, options)
-        self._owner = Owner(self._comm, self._solver.close)
-        with self._solver.configured():
-            scaled = matrix.copy()
-            with destroying(normalise(scaled, mask[self._own])) as scale:
-                self._scale = scale.array.copy()
-                if basis.system.is_singular:  # A spring on one function that is part of the constant
-                    scale.array[:] = np.arange(basis.dim)[self._own] == basis.leading.argmax()
-                    scaled.setDiagonal(scale, PETSc.InsertMode.ADD_VALUES)
-            self._solver.factorise(scaled)
-
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        with self._solver.configured():
-            own = self._scale * self._solver.solve(self._scale * rhs[None, self._own])[0]
-        return np.concatenate(self._comm.allgather(own))
+    def _hats(self, T: int) -> np.ndarray:
+        return self._pair.cut_hats(T, self._pair.free[self._pair.coarse.cells[T]])

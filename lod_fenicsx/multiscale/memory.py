@@ -5,52 +5,47 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..correctors.plan import cache_capacity
-from ..correctors.sweep import Patches
-from ..interpolation import Interpolation, NodeVariables
+from ..interpolation.scheme import Scheme
 from ..runtime.memory import require_memory
 
-MODES = 3  # A guess at a cell's spectral constraints, which are not known yet.
 
-
-def check_memory(patches: Patches, operators: Sequence[Interpolation]) -> None:
+def check_memory(schemes: Sequence[Scheme], layers: int | None) -> None:
     """Refuse a build that cannot fit on some machine."""
-    remedy = "Use fewer layers (not None), a coarse mesh with fewer fine cells in each cell."
-    require_memory(
-        patches.cells.system.comm, estimate_memory(patches, operators), "The multiscale space", remedy
-    )
+    remedy = "Use fewer `layers`, smaller subdomains or coarse cells, or more machines."
+    require_memory(schemes[0].mesh.comm, estimate_memory(schemes, layers), "The multiscale space", remedy)
 
 
-def estimate_memory(patches: Patches, operators: Sequence[Interpolation]) -> float:
+def estimate_memory(schemes: Sequence[Scheme], layers: int | None) -> float:
     """The bytes that this rank's condensation, sweep and coarse matrix will add."""
-    system = patches.cells.system
-    mesh, coarse, reference = system.mesh, system.mesh.coarse, system.mesh.coarse.reference
+    mesh, fixed, dim = schemes[0].mesh, schemes[0].problem.fixed, schemes[0].mesh.dim
+    expected = np.array([scheme.expected() for scheme in schemes])
     if not mesh.owned:
         return 0.0
-    boundary = np.add.reduceat((mesh.copies > 1) & ~system.fixed, mesh.dof_starts[:-1], dtype=float)
-    dofs = np.diff(mesh.dof_starts)
-    _, sample = coarse.sample_patches(patches.layers)
-    sizes, nodes = np.diff(sample.indptr), np.diff((sample @ coarse.node_cells.T).indptr)
+    boundary = np.add.reduceat((mesh.copies > 1) & ~fixed, mesh.dof_starts[:-1], dtype=float)
+    dofs, sizes = np.diff(mesh.dof_starts), np.diff(mesh.neighbours.sample_patches(layers)[1].indptr)
+    constraints, exact, seeds, per_subdomain = expected.sum(axis=0)
 
-    degree = patches.cells.source_degree
-    spectral = sum(not isinstance(operator, NodeVariables) for operator in operators)
-    own = MODES * spectral + (0 if degree is None else 1 + degree * reference.dim) * len(operators)
-    trace = boundary + reference.size * (len(operators) - spectral) + own
-    functions = nodes.mean() * len(operators) + own * sizes.mean()  # that reach one cell
-    dim = len(coarse.x) + own * coarse.size
-
-    factors = (dofs - boundary) @ [1 + 0 * dofs, 3.5 * np.log2(dofs), 10 * dofs ** (1 / 3)][reference.dim - 1]
-    halo = len(coarse.around(np.array(mesh.owned), patches.layers)) / len(mesh.owned)
-    cells = factors + halo * trace @ trace + trace @ (dofs * (1 - boundary / trace))
-    traces = (halo + 1) * functions * trace.sum()
-    # A patch's last separator is about a cross-section of it.
-    separator = boundary.max() * sizes.max() ** (1 - 1 / reference.dim) / (2 * reference.dim)
-    front = 6 * (separator + nodes.max() + own * sizes.max()) ** 2
-    is_global = sizes.min() == coarse.size
-    rhs = 3 * boundary.mean() * sizes.max() / 2 * (functions if is_global else reference.size + own + 1)
-    cache = (
-        0
-        if is_global
-        else min(cache_capacity(8 * sizes.max() * trace.mean() ** 2), 80 * len(dofs) * trace @ trace)
+    trace = boundary + constraints
+    size = per_subdomain * mesh.size
+    # The functions that reach a subdomain: those with a seed in its patch
+    widening = (seeds / per_subdomain) ** (1 / dim) - 1
+    functions = min(size, per_subdomain * (sizes.mean() ** (1 / dim) + widening) ** dim)
+    nodes = dofs / mesh.block
+    fill = (
+        mesh.block
+        * mesh.V.ufl_element().degree
+        * [2 + 0 * nodes, 3.5 * np.log2(nodes), 10 * nodes ** (1 / 3)][dim - 1]
     )
-    matrix = 8 * min(dim, 2**reference.dim * functions) * dim * len(mesh.owned) / coarse.size
-    return float(8 * (cells + traces + front + rhs + matrix) + cache)
+    halo = len(mesh.neighbours.around(np.array(mesh.owned), layers)) / len(mesh.owned)
+    copies = halo if exact else 1 + halo  # A relaxed subdomain's block is another matrix than its own.
+    subdomains = (dofs - boundary) @ fill + copies * trace @ trace + 3 * constraints * dofs.sum()
+    traces = (halo + 1) * (functions + sizes.mean()) * trace.sum() + 3 * seeds * trace.sum()
+    # A patch's last separator is about a cross-section of it.
+    separator = boundary.max() * sizes.max() ** (1 - 1 / dim) / (2 * dim)
+    front = 6 * (separator + exact * sizes.max() / 2) ** 2
+    is_global = sizes.min() == mesh.size
+    rhs = 3 * boundary.mean() * sizes.max() / 2 * (functions if is_global else seeds + 1)
+    patch_bytes = 8 * sizes.max() * trace.mean() ** 2
+    cache = 0 if is_global else min(cache_capacity(patch_bytes), 80 * len(dofs) * trace @ trace)
+    matrix = 8 * min(size, 2**dim * functions) * size * len(mesh.owned) / mesh.size
+    return float(8 * (subdomains + traces + front + rhs + matrix + 8 * dofs.sum()) + cache)

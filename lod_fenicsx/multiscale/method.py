@@ -1,129 +1,286 @@
 """The steps of the method, from the coefficient to a solution, for one operator or several at once."""
 
+from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..correctors.condensation import Constraints
+from ..correctors.condensation import Condensation
+from ..correctors.definiteness import check_definite
 from ..correctors.sweep import Patches
-from ..interpolation import Interpolation, NodeVariables
+from ..fine.assembler import in_parts, whole
+from ..fine.stiffness import Stiffness
+from ..interpolation.one_mesh import OneMeshScheme
+from ..interpolation.scheme import Scheme
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import collective
 from ..runtime.petsc import Options
-from .basis import Basis, correct
-from .galerkin import CoarseProblem
+from ..runtime.versions import Memo, Versions
+from .basis import Basis, Renewal
+from .condenser import Condenser
+from .galerkin import Galerkin, PetrovGalerkin
 from .memory import check_memory
+from .preconditioner import TwoLevel
+from .responses import Inputs, Response, Responses, expand, input_seeds
+from .setting import Setting
+
+
+class Request(NamedTuple):
+    """Inputs to be corrected, and what keeps their responses."""
+
+    responses: Responses
+    inputs: Inputs
+
+
+class Bases:
+    """The bases of some schemes for one kind of patch. They follow a condensation."""
+
+    def __init__(
+        self, schemes: Sequence[Scheme], patches: Patches, options: Options | None, prefix: str
+    ) -> None:
+        self._schemes, self.patches, self._solver_options = schemes, patches, (options, prefix)
+        self._versions = Versions[list[Galerkin]]()
+        self.current: list[Galerkin] = []
+
+    def is_current(self, condensation: Condensation) -> bool:
+        version, changed = self._versions.nearest(condensation.stamps)
+        self.current = [] if version is None or len(changed) else version
+        return bool(self.current)
+
+    def sweep(
+        self, condensation: Condensation, requests: Sequence[Request] = ()
+    ) -> list[dict[int, Response]]:
+        """Renew the stale functions, and correct some inputs. Each patch is factorised once for all."""
+        renewals = []
+        if not self.is_current(condensation):
+            old, changed = self._versions.nearest(condensation.stamps)
+            origins: Sequence[Galerkin | None] = old or [None] * len(self._schemes)
+            renewals = [
+                Renewal(
+                    origin.basis if origin else None, changed, condensation, scheme, i, self.patches.layers
+                )
+                for i, (origin, scheme) in enumerate(zip(origins, self._schemes))
+            ]
+        if not renewals and not requests:
+            return []
+        jobs = [responses.job(condensation, inputs) for responses, inputs in requests]
+        sums = self.patches.sweep(condensation, jobs + [renewal.job for renewal in renewals])
+        if renewals:
+            bases = [renewal.finish(found) for renewal, found in zip(renewals, sums[len(jobs) :])]
+            self.adopt(bases, [*zip(origins, (renewal.stale for renewal in renewals))])
+        return [request.responses.finish(found) for request, found in zip(requests, sums)]
+
+    def adopt(self, bases: list[Basis], origins: Sequence[tuple[Galerkin | None, np.ndarray | None]]) -> None:
+        self.current = [
+            Galerkin(basis, i, *self._solver_options, *origin)
+            for i, (basis, origin) in enumerate(zip(bases, origins))
+        ]
+        self._versions.keep(bases[0].condensation.stamps, self.current)
 
 
 class Method:
     """Keeps constraints, condensation, bases and coarse problems in step with the coefficient.
 
-    Several operators share the factors of all cells and patches, which is most of the work.
+    Several operators share the factors of all subdomains and patches, which is most of the work.
     """
 
     def __init__(
         self,
+        setting: Setting,
+        schemes: Sequence[Scheme],
         patches: Patches,
-        operators: Sequence[Interpolation],
         petrov_galerkin: bool = False,
         options: Options | None = None,
         prefix: str = "lod_",
     ) -> None:
-        self.patches, self.cells, self.system = patches, patches.cells, patches.cells.system
-        self.operators, self.petrov_galerkin = operators, petrov_galerkin
-        self._coarse_options = options, prefix
-        self.constraints: list[dict[int, Constraints]] = [{} for _ in operators]
-        self.bases = self._new_bases()
-        self._coarse_problems: dict[tuple[int, bool], CoarseProblem] = {}
-        self._changed = np.zeros(0, int)  # Remembered until a refresh succeeds.
-        self._bounds: tuple[float, float] | None = None
-
-    def read_coefficient(self) -> None:
-        self._changed = np.union1d(self._changed, self.system.update())
-
-    def refresh(self) -> None:
-        """Read the coefficient, and redo the cells that its changes affect. Patches wait for a sweep."""
-        system, mesh = self.system, self.system.mesh
-        self.read_coefficient()
-        if not len(self._changed):
-            return
-        self.system.warn_of_round_off()
-        if not self.has_started:
-            check_memory(self.patches, self.operators)
-
-        renewed = set(mesh.ownership.mine(self._changed))
-        with system.monitor.phase("interpolation"):
-            found = []
-            for operator, known in zip(self.operators, self.constraints):
-                # A node variable may depend on the coefficient's bounds, as the threshold does.
-                is_global = system.bounds != self._bounds and isinstance(operator, NodeVariables)
-                found.append(
-                    operator._constraints(
-                        system, np.arange(mesh.coarse.size) if is_global else self._changed, known
-                    )
-                )
-                renewed |= {
-                    T
-                    for T, new in found[-1].items()
-                    if T in known and not np.array_equal(new.rows, known[T].rows)
-                }
-        self._changed = mesh.ownership.everywhere(renewed)
-        for known, new in zip(self.constraints, found):
-            known.update(new)
-        self.renew(self._changed)
+        self.setting, self.problem, self.mesh, self.monitor = (
+            setting,
+            setting.problem,
+            setting.mesh,
+            setting.monitor,
+        )
+        self.schemes, self.petrov_galerkin, self._solver_options = schemes, petrov_galerkin, (options, prefix)
+        self.condenser, self.bases = Condenser(schemes), Bases(schemes, patches, options, prefix)
+        self.has_started = False
+        self._condensation: Condensation | None = None
+        self._factorised: np.ndarray | None = None
+        self._petrov_galerkin: PetrovGalerkin | None = None
+        self._levels: IterationLevels | None = None
 
     @property
-    def has_started(self) -> bool:
-        return self._bounds is not None
+    def layers(self) -> int | None:
+        return self.bases.patches.layers
 
-    def renew(self, cells: np.ndarray) -> None:
-        """Bring the condensation up to date with the constraints on some cells."""
-        self.cells.renew(self.system.mesh.ownership.mine(cells), self.constraints)
-        self._coarse_problems.clear()
-        for basis in self.bases:
-            basis.outdate(cells)
-        self._changed, self._bounds = cells[:0], self.system.bounds
+    @property
+    def work(self) -> Counter[str]:
+        return self.bases.patches.work
 
-    def set_layers(self, layers: int | None) -> None:
-        """Go on with other patches, and keep the condensation."""
-        self.patches.layers = layers
-        self._coarse_problems.clear()
-        self.bases = self._new_bases()
-        for basis in self.bases:
-            basis.outdate(np.arange(self.system.mesh.coarse.size))
-
-    def complete(self) -> None:
-        """Do all that a refresh has left: factorise cells, and solve the patches of stale functions."""
-        self._factorise()
-        if self.bases[0].is_stale:
-            correct(self.bases, [{} for _ in self.bases])
-
-    def solve(self, load: np.ndarray, lifting: np.ndarray, rhs_correction: bool) -> list[np.ndarray]:
-        """Each operator's solution, as a broken function. Stale basis functions share the sweep."""
-        self._factorise()
-        with self.system.monitor.phase("patches"):
-            loads = [basis.load_rows(load if rhs_correction else 0 * load, lifting) for basis in self.bases]
-            traces = correct(self.bases, loads)
-        solutions = []
-        with self.system.monitor.phase("coarse problem"):
-            for i, basis in enumerate(self.bases):
-                u = lifting + basis.expand(traces[i], loads[i])  # u_0 = g − Q_k g + R_k L
-                u += self.coarse_problem(i, self.petrov_galerkin).solve(self.system.residual(load, u))
-                solutions.append(self.system.normalise(u))
-        return solutions
-
-    def coarse_problem(self, operator: int = 0, petrov_galerkin: bool = False) -> CoarseProblem:
-        key = operator, petrov_galerkin
-        if key not in self._coarse_problems:
-            self._coarse_problems[key] = CoarseProblem(
-                self.bases[operator], petrov_galerkin, *self._coarse_options
-            )
-        return self._coarse_problems[key]
-
-    def _factorise(self) -> None:
-        if len(self._changed):
+    @property
+    def condensation(self) -> Condensation:
+        if self._condensation is None:
             raise RuntimeError(
                 "The space's last update failed halfway. Mend its cause, and call update again."
             )
-        self.cells.factorise()
+        return self._condensation
 
-    def _new_bases(self) -> list[Basis]:
-        return [Basis(self.patches, i, operator.relaxation > 0) for i, operator in enumerate(self.operators)]
+    @property
+    def stiffness(self) -> Stiffness:
+        return self.condensation.stiffness
+
+    @property
+    def galerkin(self) -> Galerkin:
+        self.complete()
+        return self.bases.current[0]
+
+    @property
+    def basis(self) -> Basis:
+        """Its subdomains may not be factorised yet."""
+        return (self.bases.current[0] if self.bases.is_current(self.condensation) else self.galerkin).basis
+
+    def refresh(self) -> None:
+        """Read the coefficient, and redo the subdomains that its changes affect. Patches wait for a sweep."""
+        self.setting.read()
+        stiffness = self.problem.stiffness
+        if self._condensation is None or self._condensation.stiffness is not stiffness:
+            self.setting.warn_of_round_off()
+            if self.setting.pair and self.problem.motions.parts.count > 1 and stiffness.null_space.size:
+                raise ValueError(
+                    "The domain has separate parts, and one has no Dirichlet dof, reaction or Robin term. "
+                    "Give each part one of these, or leave `coarse_mesh` out."
+                )
+        if self.setting.max_eigenvalue:
+            self._take_inertia()
+        if not self.has_started:
+            check_memory(self.schemes, self.layers)
+        self._condensation = None
+        self.adopt(self.condenser.follow(stiffness))
+
+    def start_from(self, stiffness: Stiffness) -> None:
+        """Instead of a refresh, for a stiffness that may be an older one."""
+        check_memory(self.schemes, self.layers)
+        self.adopt(self.condenser.follow(stiffness))
+
+    def start_from_file(self) -> None:
+        """Read the coefficient, for a condensation and a basis that are to be adopted."""
+        self.setting.read()
+        self.schemes[0].inertia = self.setting.inertia
+        check_memory(self.schemes, self.layers)
+
+    def adopt(self, condensation: Condensation) -> None:
+        self._condensation, self.has_started = condensation, True
+
+    def use(self, patches: Patches) -> None:
+        """Go on with other patches, and keep the condensation."""
+        self.bases = Bases(self.schemes, patches, *self._solver_options)
+
+    def complete(self, requests: Sequence[Request] = ()) -> list[dict[int, Response]]:
+        """Do all that a refresh has left, and correct some inputs in the same sweep."""
+        condensation = self.condensation
+        if self._factorised is not condensation.stamps:
+            factorise(condensation, self.monitor)
+            if condensation.stiffness.summaries["doubtful"].any():
+                with self.monitor.phase("condensation"):
+                    check_definite(condensation)
+            self._factorised = condensation.stamps
+        if not requests and self.bases.is_current(condensation):
+            return []
+        with self.monitor.phase("patches"):
+            return self.bases.sweep(condensation, requests)
+
+    def responses(self, follows: bool = False, operator: int = 0) -> Responses:
+        return Responses(self.mesh, self.schemes[operator], operator, self.layers, follows)
+
+    def solve(
+        self,
+        load: dict[int, np.ndarray],
+        data: np.ndarray,
+        rhs_correction: bool = True,
+        responses: Sequence[Responses] | None = None,
+        is_start: bool = False,
+    ) -> list[np.ndarray]:
+        """Each operator's solution for a load in parts and broken Dirichlet values, as a broken function.
+
+        The start of an iteration needs no corrected input, and gets one only if a sweep is due anyway.
+        """
+        condensation, stiffness, mesh = self.condensation, self.stiffness, self.mesh
+        offset, data = stiffness.split_offset(data)
+        inputs = Inputs.single(load if rhs_correction else {}, in_parts(mesh, data))
+        if is_start and self.bases.is_current(condensation):
+            self.complete()
+            with self.monitor.phase("iteration"):
+                seeds = input_seeds(condensation, self.schemes[0], 0, inputs)
+                found = [{T: Response.of(None, each) for T, each in seeds.items()}]
+        else:
+            responses = responses or [self.responses(operator=i) for i in range(len(self.schemes))]
+            found = self.complete([Request(each, inputs) for each in responses])
+        solutions = []
+        with self.monitor.phase("coarse problem"):
+            for galerkin, response in zip(self.bases.current, found):
+                u = data + expand(condensation, response)  # u_0 = g − Q_k g + R_k L
+                u += self._coarse_solve(galerkin, stiffness.residual(whole(mesh, load), u))
+                solutions.append(stiffness.null_space.normalised(stiffness.less(u, -offset)))
+        return solutions
+
+    def two_level(self, stiffness: Stiffness | None = None) -> TwoLevel:
+        """The preconditioner of the iteration, for the current stiffness or an older one."""
+        self.complete()
+        with self.monitor.phase("iteration"):
+            if stiffness is not None and not np.array_equal(stiffness.stamps, self.stiffness.stamps):
+                return IterationLevels(OneMeshScheme(self.problem)).follow(stiffness)
+            scheme = self.schemes[0]
+            is_own = isinstance(scheme, OneMeshScheme)
+            self._levels = self._levels or IterationLevels(scheme if is_own else OneMeshScheme(self.problem))
+            own = self.galerkin if is_own and self.layers == 0 else None
+            return self._levels.follow(self.stiffness, self.condensation if is_own else None, own)
+
+    def _take_inertia(self) -> None:
+        if (inertia := self.setting.inertia) is None:
+            raise ValueError(
+                "This space was built with a mass form. To update it, pass that to load, as `mass`."
+            )
+        if not self.has_started:
+            inertia.check_dimension(self.problem.stiffness)
+        self.schemes[0].inertia = inertia
+
+    def _coarse_solve(self, galerkin: Galerkin, residual: np.ndarray) -> np.ndarray:
+        if not self.petrov_galerkin:
+            condensation = galerkin.basis.condensation
+            return condensation.extend(galerkin.solve(condensation.eliminate(residual)[0][None])[0])
+        if self._petrov_galerkin is None or self._petrov_galerkin.basis is not galerkin.basis:
+            self._petrov_galerkin = PetrovGalerkin(galerkin, self.setting.nested("hats"))
+        return self._petrov_galerkin.solve(residual)
+
+
+class IterationLevels:
+    """What the iteration stands on: the one-mesh spectral space without layers, on the same subdomains."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._monitor, self._condenser = scheme.problem.monitor, Condenser([scheme])
+        self._bases = Bases(
+            [scheme], Patches(self._monitor, 0, prefix="lod_iteration_"), None, "lod_iteration_"
+        )
+        self._factors = Memo[np.ndarray]()
+        self._latest: tuple[Galerkin, TwoLevel] | None = None
+
+    def follow(
+        self, stiffness: Stiffness, condensation: Condensation | None = None, coarse: Galerkin | None = None
+    ) -> TwoLevel:
+        """It makes what it is not given."""
+        if coarse is None:
+            condensation = condensation or self._condenser.follow(stiffness)
+            factorise(condensation, self._monitor)
+            self._bases.sweep(condensation)
+            coarse = self._bases.current[0]
+        if self._latest is None or self._latest[0] is not coarse:
+            self._latest = coarse, TwoLevel(coarse, self._factors)
+        return self._latest[1]
+
+
+def factorise(condensation: Condensation, monitor: Monitor) -> None:
+    """Do now, with errors on all ranks, what the subdomains would do at their first use."""
+    with monitor.phase("condensation"), collective(condensation.mesh.comm):
+        for condensed in monitor.track(
+            [each for each in condensation.subdomains.values() if "factor" not in vars(each)]
+        ):
+            _ = condensed.factor

@@ -1,98 +1,110 @@
-"""Matrices on the multiscale space, as sums of one small dense block for each coarse cell."""
+"""Matrices on the multiscale space, as sums of one small dense block for each subdomain."""
 
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..correctors.skeleton import Ragged
-from ..fine.assembly import SparseBlock
-from ..mesh.nested import NestedMesh
+from ..decomposition.broken import Decomposition
+from ..fine.assembler import BrokenMatrix
 from ..runtime.compiled import compiled
 from ..runtime.parallel import share
 from ..runtime.petsc import summed_matrix
+from ..runtime.rows import Ragged, is_among, places_in
 from .basis import Basis
 
 
-def stiffness_matrix(basis: Basis) -> PETSc.Mat:
-    """a(v_j, v_i), from the traces alone."""
-    return _coarse_matrix(
-        basis, basis.columns, lambda cell: basis.cells[cell].energies(basis.traces[cell].values)
-    )
+class Energies(NamedTuple):
+    """This rank's part of a(v_j, v_i), from the traces alone.
+
+    Attributes:
+        terms: For each function, the sum of the terms that cancel in its energy. They set its round-off.
+    """
+
+    keys: np.ndarray
+    matrix: sp.csr_array
+    terms: np.ndarray
+
+    @classmethod
+    def of(cls, basis: Basis, old: "Energies | None" = None, stale: np.ndarray | None = None) -> "Energies":
+        """With those of an older basis, only the rows and columns of the `stale` keys are made again."""
+        is_new = np.ones(basis.dim, bool) if old is None or stale is None else is_among(basis.keys, stale)
+        picks = {T: chosen for T, columns in basis.columns.items() if (chosen := is_new[columns]).any()}
+        terms = np.zeros(basis.dim)
+
+        def block(T: int) -> np.ndarray:
+            condensed, traces = basis.condensation[T], basis.traces[T].values
+            new = traces[picks[T]]
+            terms[basis.columns[T][picks[T]]] += new**2 @ np.abs(condensed.schur.diagonal())
+            return condensed.loads_of(new) @ traces.T
+
+        rows = coarse_matrix(basis, {T: basis.columns[T][chosen] for T, chosen in picks.items()}, block)
+        if old is None or is_new.all():
+            return cls(basis.keys, rows, terms)
+        kept = np.flatnonzero(~is_new)
+        places = places_in(basis.keys[kept], old.keys)
+        carry = sp.csr_array((np.ones(len(kept)), (kept, places)), shape=(basis.dim, len(old.keys)))
+        mirrored = sp.diags_array(1.0 * ~is_new) @ rows.T
+        return cls(basis.keys, carry @ old.matrix @ carry.T + rows + mirrored, terms + carry @ old.terms)
 
 
-def projected_matrix(basis: Basis, matrix: sp.csr_array) -> PETSc.Mat:
-    """m(v_j, v_i), for the block-diagonal matrix of any form m."""
+def projected(basis: Basis, matrix: BrokenMatrix) -> sp.csr_array:
+    """This rank's part of m(v_j, v_i), for any form m."""
 
-    def block(cell: int) -> np.ndarray:
-        values = basis.values(cell)
-        return values @ SparseBlock.of(matrix, basis.mesh.dofs_of(cell)).times(values).T
+    def block(T: int) -> np.ndarray:
+        values = basis.values(T)
+        return values @ (matrix[T].tocsr() @ values.T)
 
-    return _coarse_matrix(basis, basis.columns, block)
-
-
-def petrov_galerkin_matrix(basis: Basis) -> PETSc.Mat:
-    """a(v_j, φ_i), tested with the hats."""
-
-    def block(cell: int) -> np.ndarray:
-        loads = basis.system.cell_stiffness(cell).times(_test_hats(basis, cell)[1])
-        return basis.cells[cell].condense(loads) @ basis.traces[cell].values.T
-
-    return _coarse_matrix(basis, lambda cell: _test_hats(basis, cell)[0], block)
+    return coarse_matrix(basis, basis.columns, block)
 
 
-def petrov_galerkin_vector(basis: Basis, load: np.ndarray) -> np.ndarray:
-    """The value of a broken load at each hat."""
-    vector = np.zeros(basis.dim)
-    for cell in basis.mesh.owned:
-        rows, hats = _test_hats(basis, cell)
-        vector[rows] += hats @ load[basis.mesh.dofs_of(cell)]
-    return basis.mesh.comm.allreduce(vector)
+def distributed(comm: MPI.Comm, part: sp.sparray) -> PETSc.Mat:
+    """The sum of all ranks' parts. The caller destroys it."""
+    own = share(comm, part.shape[0])
+    return summed_matrix(comm, (own.stop - own.start,) * 2, part)
 
 
 def basis_matrix(basis: Basis) -> PETSc.Mat:
     """The basis functions as columns, with DOLFINx's rows."""
     mesh = basis.mesh
-    parts = ((T, basis.columns(T), basis.values(T) / mesh.copies[mesh.dofs_of(T)]) for T in mesh.owned)
+    parts = ((T, basis.columns[T], basis.values(T) / mesh.copies[mesh.dofs_of(T)]) for T in mesh.owned)
     return fine_columns(mesh, basis.dim, parts)
 
 
 def fine_columns(
-    mesh: NestedMesh, count: int, parts: Iterable[tuple[int, np.ndarray, np.ndarray]]
+    mesh: Decomposition, count: int, parts: Iterable[tuple[int, np.ndarray, np.ndarray]]
 ) -> PETSc.Mat:
-    """The sum of broken vectors as columns. A part is a coarse cell, some columns, and their values there."""
+    """The sum of broken vectors as columns. A part is a subdomain, some columns, and their values there."""
     found = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-    for cell, numbers, vectors in parts:
+    for T, numbers, vectors in parts:
         j, i = np.nonzero(vectors)
-        found.append((vectors[j, i], mesh.dofs[mesh.dofs_of(cell)][i], numbers[j]))
+        found.append((vectors[j, i], mesh.dofs[mesh.dofs_of(T)][i], numbers[j]))
     values, rows, columns = (np.concatenate(field) for field in zip(*found))
-    index_map, own = mesh.V.dofmap.index_map, share(mesh.comm, count)
-    entries = sp.coo_array((values, (rows, columns)), shape=(index_map.size_global, count))
-    return summed_matrix(mesh.comm, (index_map.size_local, own.stop - own.start), entries, diagonal=False)
+    entries, own = (
+        sp.coo_array((values, (rows, columns)), shape=(mesh.fine_dofs, count)),
+        share(mesh.comm, count),
+    )
+    shape = mesh.V.dofmap.index_map.size_local * mesh.block, own.stop - own.start
+    return summed_matrix(mesh.comm, shape, entries, diagonal=False)
 
 
-def _test_hats(basis: Basis, cell: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes = basis.coarse.cells[cell]
-    free = basis.system.free[nodes]
-    return basis.keys.searchsorted(nodes[free]), basis.system.cut_hats(cell, free)
-
-
-def _coarse_matrix(
-    basis: Basis, rows_of: Callable[[int], np.ndarray], block: Callable[[int], np.ndarray]
-) -> PETSc.Mat:
-    owned, size = basis.mesh.owned, basis.coarse.size
-    rows, columns = (Ragged.of(size, {cell: of(cell) for cell in owned}) for of in (rows_of, basis.columns))
+def coarse_matrix(
+    basis: Basis, rows: dict[int, np.ndarray], block: Callable[[int], np.ndarray]
+) -> sp.csr_array:
+    """The sum of `block(T)`, with some rows and with a column for each function that reaches T."""
+    size, subdomains = basis.mesh.size, sorted(rows)
     left, right = (
         sp.csr_array((np.ones(len(part.items), bool), part.items, part.starts), shape=(size, basis.dim))
-        for part in (rows, columns)
+        for part in (Ragged.of(size, {T: each[T] for T in subdomains}) for each in (rows, basis.columns))
     )
     matrix = (right.T @ left).tocsr().T.tocsr()  # Each change of layout sorts the indices.
     matrix.data = np.zeros(matrix.nnz)
-    for cell in owned:
-        _add_block(matrix.indptr, matrix.indices, matrix.data, rows.at(cell), columns.at(cell), block(cell))
-    own = share(basis.mesh.comm, basis.dim)
-    return summed_matrix(basis.mesh.comm, (own.stop - own.start,) * 2, matrix.tocoo())
+    for T in subdomains:
+        _add_block(matrix.indptr, matrix.indices, matrix.data, rows[T], basis.columns[T], block(T))
+    return matrix
 
 
 @compiled

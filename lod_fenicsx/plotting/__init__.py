@@ -9,6 +9,7 @@ from .method import (
     plot_diagnosis,
     plot_node_classes,
     plot_patch,
+    plot_subdomains,
 )
 
 __all__ = [
@@ -21,5 +22,6 @@ __all__ = [
     "plot_mesh",
     "plot_node_classes",
     "plot_patch",
+    "plot_subdomains",
     "save_figure",
 ]

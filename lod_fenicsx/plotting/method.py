@@ -6,16 +6,21 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from .. import analysis
-from ..accuracy.coverage import COVERED, FAR, LOW, UNCOVERED
-from ..accuracy.diagnosis import LARGE_KAPPA, Diagnosis
-from ..space import MultiscaleSpace
+from ..decomposition.shapes import outlines
+from ..fine.coefficients import cell_stiffnesses
+from ..interpolation.nested.coverage import COVERED, FAR, LOW, UNCOVERED
+from ..interpolation.nested.diagnosis import LARGE_KAPPA, Diagnosis
+from ..space import MultiscaleSpace, method_of
 from .functions import plot
 
 _STATES = {
@@ -42,7 +47,21 @@ def plot_diagnosis(diagnosis: Diagnosis, coarse_mesh: Mesh, ax: Axes | None = No
 
 def plot_coefficient(space: MultiscaleSpace, *, ax: Axes | None = None) -> Axes:
     """Draw the A that the operators see, on a log scale, with the coarse mesh."""
-    return _plot(_coefficient(space), ax=ax, log=True, coarse_mesh=space._coarse_mesh, cmap="cividis")
+    return _plot(_coefficient(space), ax=ax, log=True, coarse_mesh=_coarse_mesh(space), cmap="cividis")
+
+
+def plot_subdomains(space: MultiscaleSpace, *, ax: Axes | None = None) -> Axes:
+    """Draw the outlines of the subdomains, and colour each by how many basis functions it has."""
+    numbers, counts = analysis.subdomains(space)
+    mesh = numbers.function_space.mesh
+    most = int(mesh.comm.allreduce(counts.x.array.max(initial=1), max))
+    cmap = colormaps["YlGnBu"].resampled(most + 1)
+    ax = _plot(counts, ax=ax, cmap=cmap, limits=(-0.5, most + 0.5), title="functions in each subdomain")
+    colorbar = ax.images[-1].colorbar
+    assert colorbar is not None
+    colorbar.locator = MaxNLocator(integer=True)
+    ax.add_collection(LineCollection(list(outlines(method_of(space).mesh)), colors="0.15", linewidths=0.6))
+    return ax
 
 
 def plot_node_classes(
@@ -54,7 +73,7 @@ def plot_node_classes(
     """
     classes = analysis.node_classes(space)
     chosen = _nodes_apart(space) if nodes is None else np.ravel(nodes)
-    analysis._check_nodes(space, chosen)
+    analysis.check_nodes(space, chosen)
     is_chosen = np.isin(np.arange(len(classes)), chosen)
     ax = _plot_backdrop(space, ax)
     keys: list[Artist] = []
@@ -73,7 +92,8 @@ def plot_patch(
     space: MultiscaleSpace, point: ArrayLike, layers: int | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Draw the coarse cell T at a point and its patch U_k(T). k is the space's by default."""
-    depth = fem.Function(fem.functionspace(space._coarse_mesh, ("DG", 0)))
+    method_of(space).setting.nested("patches of coarse cells")
+    depth = fem.Function(fem.functionspace(_coarse_mesh(space), ("DG", 0)))
     for k in (layers, 0):
         depth.x.array[depth.function_space.dofmap.list[analysis.patch_cells(space, point, k), 0]] += 1
     patch, cell = (_CLASSES[number][1] + _SEE_THROUGH for number in (2, 1))
@@ -99,18 +119,24 @@ def _plot(function: fem.Function, **options: Any) -> Axes:
 
 
 def _plot_decay(space: MultiscaleSpace, function: fem.Function, ax: Axes | None, title: str) -> Axes:
-    top = space._system.comm.allreduce(np.abs(function.x.array).max(initial=0), max) or 1.0
+    top = method_of(space).mesh.comm.allreduce(np.abs(function.x.array).max(initial=0), max) or 1.0
     # Sign changes reach far lower, and would take the colours that the decay needs.
     limits = (1e-8 * top, top)
-    return _plot(function, ax=ax, log=True, limits=limits, coarse_mesh=space._coarse_mesh, title=title)
+    return _plot(function, ax=ax, log=True, limits=limits, coarse_mesh=_coarse_mesh(space), title=title)
 
 
 def _coefficient(space: MultiscaleSpace) -> fem.Function:
-    return space._system.mesh.cell_function(space._system.coefficient, "coefficient")
+    setting = method_of(space).setting
+    values = setting.pair.coefficient.values if setting.pair else cell_stiffnesses(setting.problem)
+    return setting.mesh.cell_function(values, "coefficient")
+
+
+def _coarse_mesh(space: MultiscaleSpace) -> Mesh | None:
+    return method_of(space).setting.coarse_mesh
 
 
 def _plot_backdrop(space: MultiscaleSpace, ax: Axes | None) -> Axes:
-    A, coarse_mesh = _coefficient(space), space._coarse_mesh
+    A, coarse_mesh = _coefficient(space), _coarse_mesh(space)
     return _plot(A, ax=ax, log=True, coarse_mesh=coarse_mesh, cmap=_BACKDROP, colorbar=False)
 
 
@@ -135,10 +161,12 @@ def _with_legend(ax: Axes, keys: list[Artist]) -> Axes:
 
 def _nodes_apart(space: MultiscaleSpace) -> np.ndarray:
     """Free nodes whose patches do not touch, chosen by position so that no numbering matters."""
-    coarse, blocked, chosen = space._system.mesh.coarse, set[int](), []
+    coarse, blocked, chosen = method_of(space).setting.nested("nodes").coarse, set[int](), []
     for number in np.lexsort(np.rint(space.nodes / (1e-9 * coarse.extent)).T):
-        node = space._basis.nodes[number]
+        node = method_of(space).basis.nodes[number]
         if node not in blocked:
             chosen.append(number)
-            blocked.update(coarse.cells[coarse.around(coarse.node_cells[[node]].indices, 1)].ravel())
+            blocked.update(
+                coarse.cells[coarse.neighbours.around(coarse.node_cells[[node]].indices, 1)].ravel()
+            )
     return np.array(chosen, int)

@@ -11,7 +11,8 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
-from ..fine.forms import check_form, fixed_dofs, is_zero
+from ..fine.forms import check_form, is_zero
+from ..fine.spaces import fixed_dofs
 from ..meshing.cells import cell_corners, hats, mesh_of, require_straight
 from .balancing import Facets, balanced
 from .budgets import Budgets

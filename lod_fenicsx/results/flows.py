@@ -63,8 +63,6 @@ class FlowFunctional:
             self.share.x.array[on_dirichlet] = part[on_dirichlet] / whole[on_dirichlet]
         self._tests = (dirichlet, self.share), (np.setdiff1d(facets, dirichlet), unit)
         self.robin_terms = [ufl.replace(form, {v: test, u: v}) for form, test in self._surface_terms(a)]
-        # The solver's sum of these needs a first term.
-        self.robin_terms = self.robin_terms or [fem.Constant(V.mesh, 0.0) * ufl.inner(unit, v) * ufl.ds]
 
     def __call__(self, uh: fem.Function, L: ufl.Form) -> float:
         v, u = self._a.arguments()

@@ -14,10 +14,21 @@ def compiled[F: Callable[..., Any]](function: F) -> F:
     return numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})(function)
 
 
+def compiled_in_order[F: Callable[..., Any]](function: F) -> F:
+    """The same, for arithmetic whose order keeps round-off small."""
+    return numba.njit(cache=True, error_model="numpy")(function)
+
+
 def fortran(library: str, name: str, arguments: int) -> Any:
     """A routine of SciPy's "blas" or "lapack". It is linked by name, since an address cannot be cached."""
     binding.add_symbol(f"lod_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
     return types.ExternalFunction(f"lod_{name}", types.void(*[types.voidptr] * arguments))
+
+
+@intrinsic
+def fused_multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, rounded once."""
+    return types.float64(*[types.float64] * 3), lambda _, builder, __, arguments: builder.fma(*arguments)
 
 
 @intrinsic

@@ -2,8 +2,9 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -24,7 +25,8 @@ def _new_draft(path: str | os.PathLike) -> Path:
             raise ValueError(f"Cannot write {path}: it is read-only, or not a file. Choose another name.")
         target.parent.mkdir(parents=True, exist_ok=True)
         draft = target.with_name(f".{secrets.token_hex(8)}.part")
-        draft.touch(exist_ok=False)
+        # What is to replace a private file is private while it is written.
+        draft.touch(target.stat().st_mode & 0o666 | 0o600 if target.exists() else 0o666, exist_ok=False)
     except OSError as error:
         reason = f"{error.strerror} ({error.filename})"
         raise ValueError(f"Cannot write {path}: {reason}. Choose another place.") from None
@@ -47,4 +49,6 @@ def replacing(path: str | os.PathLike, comm: MPI.Comm) -> Iterator[Path]:
 def _publish(draft: Path, path: str | os.PathLike) -> None:
     with draft.open("rb") as file:
         os.fsync(file.fileno())
+    with suppress(FileNotFoundError):
+        shutil.copymode(path, draft)
     draft.replace(os.path.realpath(path))

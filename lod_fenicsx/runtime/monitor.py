@@ -12,6 +12,7 @@ from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+LONG = 10.0  # seconds
 _controller = cache(ThreadpoolController)
 
 
@@ -20,7 +21,7 @@ class Monitor:
 
     def __init__(self, comm: MPI.Comm, progress: bool = False) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
-        self._visible = progress and comm.rank == 0
+        self._is_asked, self._is_first_rank = progress, comm.rank == 0
         self._phase: str | None = None
         self._since = 0.0
 
@@ -35,11 +36,22 @@ class Monitor:
             self._switch(outer)
 
     def track[T](self, items: Collection[T]) -> Iterable[T]:
-        if not self._visible:
+        return self.track_if_long(items) if self._is_asked else items
+
+    def track_if_long[T](self, items: Collection[T]) -> Iterable[T]:
+        """Unless progress is asked for, the bar appears only after a while."""
+        if not self._is_first_rank:
             return items
         # A log file keeps every frame. Under mpirun a terminal looks like one too, so the bar stays on.
         seconds = 0.1 if sys.stderr.isatty() else 2
-        return tqdm(items, desc=self._phase, leave=False, unit="", mininterval=seconds)
+        return tqdm(
+            items,
+            desc=self._phase,
+            leave=False,
+            unit="",
+            mininterval=seconds,
+            delay=0 if self._is_asked else LONG,
+        )
 
     def _switch(self, name: str | None) -> str | None:
         outer, now = self._phase, time.perf_counter()

@@ -73,6 +73,16 @@ class Route:
         self._sent = np.bincount(ranks, minlength=comm.size)
         self._received = np.array(comm.alltoall(self._sent.tolist()))
 
+    @classmethod
+    def to_owners(cls, comm: MPI.Comm, numbers: np.ndarray, count: int) -> tuple["Route", np.ndarray]:
+        """The route to the owners of some global numbers, which go rank by rank, `count` to this one.
+
+        Also gives the local number that each row arriving here is for.
+        """
+        ends = np.cumsum(comm.allgather(count))
+        route = cls(comm, ends.searchsorted(numbers, side="right").astype(np.int32))
+        return route, (route.send(numbers) - int(ends[comm.rank] - count)).astype(np.int32)
+
     def send(self, values: np.ndarray) -> np.ndarray:
         """The rows that the other ranks, and this one, send here."""
         ordered = np.ascontiguousarray(values) if self._order is None else values.take(self._order, axis=0)

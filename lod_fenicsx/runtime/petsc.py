@@ -12,12 +12,14 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .parallel import Route
+from .parallel import Route, start_and_total
 
 type Options = Mapping[str, Any]
 
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
 MUMPS = CHOLESKY | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+# No pivoting, and no ScaLAPACK at the root, whose negative pivots would go uncounted
+DEFINITE = MUMPS | {"mat_mumps_icntl_13": 1, "mat_mumps_cntl_1": 0, "mat_mumps_icntl_14": 30}
 
 
 @contextmanager
@@ -48,29 +50,34 @@ def options_set(prefix: str, defaults: Options, options: Options | None = None) 
             database.hasName(name)  # Marks it as used, or PETSc would say at the end that it was not.
 
 
+def has_options(prefix: str, options: Options | None) -> bool:
+    """Whether the user has configured a solver, by a dictionary or through PETSc's database."""
+    return bool(options) or any(name.startswith(prefix) for name in PETSc.Options().getAll())
+
+
 def summed_matrix(
-    comm: MPI.Comm, shape: tuple[int, int], entries: sp.coo_array, diagonal: bool = True
+    comm: MPI.Comm, shape: tuple[int, int], entries: sp.sparray, diagonal: bool = True
 ) -> PETSc.Mat:
     """The sum of all ranks' entries, of which this rank gets `shape` rows and columns.
 
     With `diagonal`, that is stored even where it is zero, as PETSc's factorisations need.
     """
-    ends = np.cumsum(comm.allgather(shape[0]))
-    rows, columns, values = entries.row, entries.col, entries.data
+    first, local = start_and_total(comm, shape[0])[0], entries
     if comm.size > 1:
-        route = Route(comm, np.searchsorted(ends, rows, side="right").astype(np.int32))
-        rows, columns = (route.send(part.astype(PETSc.IntType, copy=False)) for part in (rows, columns))
-        values = route.send(values)
-    first = int(ends[comm.rank]) - shape[0]
-    own = np.arange(shape[0] * diagonal, dtype=PETSc.IntType)
-    places = np.concatenate([rows - first, own]), np.concatenate([columns, own + first])
-    local = sp.csr_array((np.concatenate([values, 0.0 * own]), places), shape=(shape[0], entries.shape[1]))
+        entries = entries.tocoo()
+        route, rows = Route.to_owners(comm, entries.row.astype(PETSc.IntType, copy=False), shape[0])
+        places = rows, route.send(entries.col.astype(PETSc.IntType, copy=False))
+        local = sp.coo_array((route.send(entries.data), places), shape=(shape[0], entries.shape[1]))
+    local = local.tocsr()
+    if diagonal and not local.diagonal(first).all():
+        local.setdiag(local.diagonal(first), first)
+    local.sum_duplicates()
     csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType, copy=False), local.data
     return PETSc.Mat().createAIJ([*zip(shape, entries.shape)], csr=csr, comm=comm)
 
 
 def serial_matrix(matrix: sp.sparray) -> PETSc.Mat:
-    return summed_matrix(MPI.COMM_SELF, matrix.shape, matrix.tocoo())
+    return summed_matrix(MPI.COMM_SELF, matrix.shape, matrix)
 
 
 def reason_name(reason: int) -> str:
@@ -104,7 +111,7 @@ class Solver:
     ) -> None:
         self._comm, self._name = comm, name
         self._options = prefix, defaults, options
-        self.has_options = bool(options) or any(name.startswith(prefix) for name in PETSc.Options().getAll())
+        self.has_options = has_options(prefix, options)
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOptionsPrefix(prefix)
 
@@ -140,6 +147,16 @@ class Solver:
             if self.has_options and self._ksp.getType() == "preonly":
                 self._check_residual(B, X)
         return solution
+
+    def negative_pivots(self) -> int:
+        """How many the factorisation has met. Only MUMPS's symmetric one tells; others count as none."""
+        with destroying(self._ksp.getPC()) as pc:
+            if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
+                return 0
+            if pc.getFailedReason():
+                return 1
+            with destroying(pc.getFactorMatrix()) as factor:
+                return factor.getMumpsInfog(12)
 
     def close(self) -> None:
         self._ksp.destroy()

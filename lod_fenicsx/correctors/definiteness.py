@@ -1,0 +1,38 @@
+"""Whether a form with negative terms is still definite. Its element matrices cannot tell."""
+
+from contextlib import closing
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..runtime.parallel import share
+from ..runtime.petsc import DEFINITE, Solver, summed_matrix
+from .condensation import Condensation
+from .dense import NOT_DEFINITE
+from .interface import Interface
+
+
+def check_definite(condensation: Condensation) -> None:
+    """The interiors have passed a Cholesky factorisation, so the Schur complement on the skeleton decides."""
+    comm, subdomains = condensation.mesh.comm, condensation.subdomains.values()
+    interface = Interface(condensation)
+    if not (size := interface.size):
+        return
+    numbers = interface.numbers()
+
+    # A tiny shift tells a null space from a negative eigenvalue.
+    blocks = [
+        each.schur[: len(each.names), : len(each.names)] + np.diag(1e-14 * each.diagonal)
+        for each in subdomains
+    ]
+    local = sp.coo_array(sp.block_diag([np.zeros((0, 0)), *blocks]))
+    entries = sp.coo_array((local.data, (numbers[local.row], numbers[local.col])), shape=(size, size))
+    own = share(comm, size)
+    with (
+        closing(Solver(comm, "the skeleton", "lod_definite_", DEFINITE, None)) as solver,
+        solver.configured(),
+    ):
+        solver.factorise(summed_matrix(comm, (own.stop - own.start,) * 2, entries))
+        is_definite = not solver.negative_pivots()
+    if not is_definite:
+        raise ValueError(NOT_DEFINITE)

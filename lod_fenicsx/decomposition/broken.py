@@ -1,0 +1,191 @@
+"""The fine space, cut along the subdomains and moved to their owners."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from mpi4py import MPI
+
+from ..meshing.building import cellwise_function
+from ..meshing.cells import is_curved
+from ..runtime.parallel import Route
+from ..runtime.rows import starts_of
+from .bisection import common_ancestors
+from .neighbours import Neighbours
+from .numbering import number_apart, vertex_dofs
+from .ownership import Children, Ownership
+from .partition import Partition
+
+
+class Decomposition:
+    """This rank's subdomains, each with its own copy of the fine dofs that it holds.
+
+    A *broken* vector has an entry for each copy. For a function the copies agree, and for a load they add
+    up. Whatever is local to a subdomain T, such as a_T or L_T, is a slice. A *node* is a point with one dof
+    for each of the `block` components, which follow each other.
+
+    Attributes:
+        size: The number of subdomains.
+        counts: How many fine cells each has.
+        owned: Those of this rank.
+        cells: The broken nodes of each fine cell. The cells of a subdomain follow each other.
+        x: The position of each broken node.
+        dofs: The global number of each broken dof. They ascend in each subdomain.
+        copies: How many subdomains hold each broken dof.
+        classes: The class of each broken dof. Dofs with the same holders form one. A class comes after all
+            that lie inside a smaller branch of the tree, so their order is a nested dissection.
+        holders: A row for each class, with its subdomains.
+        touching: The subdomains that share a dof.
+        neighbours: Those that make up the layers of a patch.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, partition: Partition, layers: int | None = 0) -> None:
+        """`layers` only balances the ranks' work."""
+        self.V, self.comm, self.block = V, V.mesh.comm, V.dofmap.index_map_bs
+        self.dim, self.gdim = V.mesh.topology.dim, V.mesh.geometry.dim
+        self.partition, self.tree, self.size = partition, partition.tree, len(partition.places)
+        self.fine_dofs = V.dofmap.index_map.size_global * self.block
+        self.counts = self.comm.allreduce(np.bincount(partition.labels, minlength=self.size))
+        self.ownership = Ownership(self.comm, self.counts, partition.neighbours, layers)
+        self.owned = self.ownership.subdomains
+        self.cell_starts = starts_of(self.counts[self.owned])
+        self.all_children = Children(self.ownership, partition.labels, self.counts > 0)
+
+        self._break_dofs()
+        self._find_classes()
+        self.x = self._route.reply(_node_positions(V).take(self._asked, axis=0))
+        self.touching = Neighbours.by_touch(self.holders)
+        self.neighbours = partition.neighbours or self.touching.widened(*self.boxes)
+
+    def dofs_of(self, T: int) -> slice:
+        """The broken dofs of an owned subdomain."""
+        return self._dof_slices[T - self.owned.start]
+
+    def nodes_of(self, T: int) -> slice:
+        dofs = self.dofs_of(T)
+        return slice(dofs.start // self.block, dofs.stop // self.block)
+
+    def cells_of(self, T: int) -> slice:
+        i = T - self.owned.start
+        return slice(self.cell_starts[i], self.cell_starts[i + 1])
+
+    def dof_subdomains(self) -> np.ndarray:
+        """The subdomain of each broken dof."""
+        return np.repeat(np.arange(self.owned.start, self.owned.stop), np.diff(self.dof_starts))
+
+    def subdomains_where(self, marked: np.ndarray) -> np.ndarray:
+        """The owned subdomains with a marked dof."""
+        return self.owned.start + np.flatnonzero(np.logical_or.reduceat(marked, self.dof_starts[:-1]))
+
+    def pull(self, values: np.ndarray) -> np.ndarray:
+        """Copy the values of the fine dofs to the broken ones. Ghost values are not read."""
+        return self._route.reply(values.reshape(-1, self.block).take(self._asked, axis=0)).ravel()
+
+    def add(self, load: np.ndarray) -> np.ndarray:
+        """Add up the copies of a broken vector, at the fine dofs that this rank owns in DOLFINx."""
+        return self._reduce(np.add, load, 0)
+
+    def join(self, function: np.ndarray) -> np.ndarray:
+        """The values of a broken function at the fine dofs that this rank owns: the largest of the copies."""
+        return self._reduce(np.maximum, function, -np.inf)
+
+    def split(self, load: np.ndarray) -> np.ndarray:
+        """Share each fine dof's load equally among its copies."""
+        return self.pull(load) / self.copies
+
+    def function(self, broken: np.ndarray, into: fem.Function | None = None) -> fem.Function:
+        """A broken function as a DOLFINx one, with its ghosts up to date."""
+        u, values = fem.Function(self.V, name="u") if into is None else into, self.join(broken)
+        u.x.array[: len(values)] = values
+        u.x.scatter_forward()
+        return u
+
+    def cell_function(self, values: np.ndarray, name: str) -> fem.Function:
+        """A value on each fine cell, as a DG0 Function."""
+        own = np.empty(len(self.partition.labels))
+        own[self.all_children.cells] = self.all_children.from_owners(values)
+        return cellwise_function(self.V.mesh, own, name)
+
+    @cached_property
+    def centroids(self) -> np.ndarray:
+        """The mean of each subdomain's fine cells' centres."""
+        centres = [self.x[self.cells[self.cells_of(T)]].mean(axis=(0, 1)) for T in self.owned]
+        return self.ownership.gather(np.reshape(centres, (-1, 3)))
+
+    @cached_property
+    def grid_points(self) -> np.ndarray:
+        """Each broken node's position in its subdomain, in fine cells. It orders the elimination."""
+        points = np.empty((len(self.x), self.gdim))
+        for T in self.owned:
+            nodes, cells = self.nodes_of(T), self.cells[self.cells_of(T)]
+            sides = np.ptp(self.x[cells[:: 1 + len(cells) // 16], : self.gdim], axis=1).mean(axis=0)
+            x = self.x[nodes, : self.gdim]
+            points[nodes] = (x - x[0]) / np.maximum(sides, 1e-9 * sides.max())
+        return points
+
+    @cached_property
+    def boxes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper corner of every subdomain."""
+        starts = self.dof_starts[:-1] // self.block
+        low, top = (self.ownership.gather(end.reduceat(self.x, starts)) for end in (np.minimum, np.maximum))
+        return low, top
+
+    def is_anywhere(self, found: bool | np.bool_) -> bool:
+        return self.comm.allreduce(bool(found), MPI.LOR)
+
+    def _reduce(self, operation: np.ufunc, broken: np.ndarray, start: float) -> np.ndarray:
+        result = np.full(self.V.dofmap.index_map.size_local * self.block, start, broken.dtype)
+        operation.at(result, self._asked_dofs, self._route.send(broken.reshape(-1, self.block)).ravel())
+        return result
+
+    def _break_dofs(self) -> None:
+        index_map, children = self.V.dofmap.index_map, self.all_children
+        numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        global_cells = children.to_owners(numbers[self.V.dofmap.list.take(children.cells, axis=0)])
+        self.cells, nodes, node_starts = number_apart(global_cells, self.cell_starts)
+        self.dofs, self.dof_starts = unrolled(nodes, self.block), node_starts * self.block
+        self._dof_slices = [*map(slice, self.dof_starts[:-1].tolist(), self.dof_starts[1:].tolist())]
+
+        self._route, self._asked = Route.to_owners(self.comm, nodes, index_map.size_local)
+        self._asked_dofs = unrolled(self._asked, self.block)
+
+    def _find_classes(self) -> None:
+        """A set of holders is known by the sum of their random names."""
+        names = np.random.default_rng(0).integers(2**64, size=self.size, dtype=np.uint64)
+        subdomains = self.dof_subdomains()
+        sums = self.pull(self.add(names[subdomains]))
+        shared = np.flatnonzero(sums != names[subdomains])
+        local, inverse = np.unique(sums[shared], return_inverse=True)
+        pairs = np.divmod(np.unique(inverse * self.size + subdomains[shared]), self.size)
+        found = self.comm.allgather((local[pairs[0]], pairs[1]))
+        known, rows = np.unique(np.concatenate([names, *(each[0] for each in found)]), return_inverse=True)
+        columns = np.concatenate([np.arange(self.size), *(each[1] for each in found)])
+        holders = sp.csr_array((rows >= 0, (rows.astype(np.int32), columns.astype(np.int32))))
+
+        first, last = (
+            holders.indices[ends].astype(np.int64) for ends in (holders.indptr[:-1], holders.indptr[1:] - 1)
+        )
+        order = np.lexsort([last, first, common_ancestors(self.tree, first, last)])
+        number = np.argsort(order).astype(np.int32)
+        self.holders = holders[order]
+        self.classes = number[rows[: self.size]][subdomains]
+        self.classes[shared] = number[known.searchsorted(local)][inverse]
+        self.copies = np.diff(self.holders.indptr)[self.classes]
+
+
+def unrolled(nodes: np.ndarray, block: int) -> np.ndarray:
+    """The dofs of some nodes, along the last axis."""
+    if block == 1:
+        return nodes
+    dofs = block * nodes[..., None] + np.arange(block, dtype=nodes.dtype)
+    return dofs.reshape(*nodes.shape[:-1], nodes.shape[-1] * block)
+
+
+def _node_positions(V: fem.FunctionSpace) -> np.ndarray:
+    """Of this rank's nodes in DOLFINx. Vertices keep their coordinates to the last bit."""
+    if V.ufl_element().degree > 1 or is_curved(V.mesh):
+        return V.tabulate_dof_coordinates()
+    point = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.int32)
+    point[V.dofmap.list[:, vertex_dofs(V)]] = V.mesh.geometry.dofmaps[0]
+    return V.mesh.geometry.x[point]

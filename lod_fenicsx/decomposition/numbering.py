@@ -1,0 +1,38 @@
+"""A numbering of the fine nodes in which each subdomain has its own."""
+
+import numpy as np
+from dolfinx import fem
+
+from ..runtime.compiled import compiled
+
+
+def vertex_dofs(V: fem.FunctionSpace) -> list[int]:
+    """Which of a cell's nodes lies at each of its vertices. An element may order them as it likes."""
+    return [V.dofmap.dof_layout.entity_dofs(0, vertex)[0] for vertex in range(V.mesh.ufl_cell().num_vertices)]
+
+
+@compiled
+def number_apart(cells: np.ndarray, cell_starts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells in broken nodes; their global numbers, ascending in each subdomain; and their starts."""
+    broken, dofs = np.empty(cells.shape, np.int32), np.empty(cells.size, np.int64)
+    starts = np.zeros(len(cell_starts), np.int64)
+    for t in range(len(starts) - 1):
+        numbers = cells[cell_starts[t] : cell_starts[t + 1]].ravel()
+        places = broken[cell_starts[t] : cell_starts[t + 1]].ravel()
+        # A hash table finds the distinct numbers, which are far fewer to sort.
+        mask = (4 << int(np.log2(len(numbers)))) - 1
+        table, found, count = np.full(mask + 1, -1, np.int32), np.empty_like(numbers), 0
+        for k in range(len(numbers)):
+            slot = (numbers[k] * 2654435761 >> 7) & mask
+            while table[slot] >= 0 and found[table[slot]] != numbers[k]:
+                slot = (slot + 1) & mask
+            if table[slot] < 0:
+                table[slot], found[count], count = count, numbers[k], count + 1
+            places[k] = table[slot]
+        order = np.argsort(found[:count])
+        for i in range(count):
+            table[order[i]], dofs[starts[t] + i] = starts[t] + i, found[order[i]]
+        for k in range(len(places)):
+            places[k] = table[places[k]]
+        starts[t + 1] = starts[t] + count
+    return broken, dofs[: starts[-1]].copy(), starts

@@ -1,0 +1,93 @@
+"""Which rank owns each subdomain, and how data about subdomains and their cells moves between ranks."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from mpi4py import MPI
+
+from ..runtime.parallel import Route
+from .neighbours import Neighbours
+
+
+class Ownership:
+    """Each rank owns a range of subdomains, and solves their patches. The ranges cost about the same."""
+
+    def __init__(
+        self, comm: MPI.Comm, counts: np.ndarray, neighbours: Neighbours | None, layers: int | None
+    ) -> None:
+        """`counts` are the subdomains' fine cells. They alone give the cost without `neighbours`."""
+        self.comm = comm
+        costs = counts.astype(float)
+        if comm.size > 1 and neighbours:
+            sample, patches = neighbours.sample_patches(layers)
+            # Fitted to CPU times. It is steeper than nested dissection's n^1.5 or n^2, because the small
+            # patches at the boundary share more of their fronts.
+            costs = np.interp(np.arange(len(counts)), sample, (patches @ costs) ** 2.5)
+        self.ranks = ((np.cumsum(costs) - costs / 2) * comm.size / costs.sum()).astype(np.int32)
+        self.subdomains = range(*np.searchsorted(self.ranks, [comm.rank, comm.rank + 1]).tolist())
+
+    def fetch[R](self, some: Iterable[int], get: Callable[[int], R]) -> dict[int, R]:
+        """`get(T)` for the subdomains that this rank asks for, each evaluated by its owner."""
+        wanted: list[list[int]] = [[] for _ in range(self.comm.size)]
+        for T in some:
+            wanted[self.ranks[T]].append(int(T))
+        answers = [{T: get(T) for T in asked} for asked in self._swap(wanted)]
+        return {T: item for part in self._swap(answers) for T, item in part.items()}
+
+    def deliver[R](self, items: dict[int, R]) -> dict[int, list[R]]:
+        """Send each item to the owner of its subdomain, who gets a list of them for the subdomain."""
+        parcels: list[dict[int, R]] = [{} for _ in range(self.comm.size)]
+        for T, item in items.items():
+            parcels[self.ranks[T]][T] = item
+        delivered: dict[int, list[R]] = {}
+        for parcel in self._swap(parcels):
+            for T, item in parcel.items():
+                delivered.setdefault(T, []).append(item)
+        return delivered
+
+    def gather(self, rows: np.ndarray) -> np.ndarray:
+        """From rows for the owned subdomains, those for all."""
+        return np.concatenate(self.comm.allgather(rows))
+
+    def everywhere(self, numbers: Iterable[int]) -> np.ndarray:
+        """The numbers that any rank gives, sorted and without repeats."""
+        own = numbers if isinstance(numbers, np.ndarray) else np.fromiter(numbers, np.int64)
+        return np.unique(self.gather(own.astype(np.int64, copy=False).ravel()))
+
+    def mine(self, some: np.ndarray) -> list[int]:
+        return some[self.ranks[some] == self.comm.rank].tolist()
+
+    def _swap[R](self, parcels: list[R]) -> list[R]:
+        """An all-to-all that does not copy this rank's own parcel."""
+        rank = self.comm.rank
+        received = self.comm.alltoall([None if r == rank else parcel for r, parcel in enumerate(parcels)])
+        received[rank] = parcels[rank]
+        return received
+
+
+class Children:
+    """Moves a row for each fine cell of some subdomains between DOLFINx's ranks and the subdomains' owners.
+
+    Attributes:
+        cells: The fine cells that this rank has in DOLFINx, in the order of the rows on that side.
+    """
+
+    def __init__(self, ownership: Ownership, labels: np.ndarray, chosen: np.ndarray) -> None:
+        """`labels` are those of this rank's cells in DOLFINx, and `chosen` marks subdomains."""
+        cells = np.flatnonzero(chosen[labels]).astype(np.int32)
+        self.cells = cells[_sorting(labels[cells])]
+        self._route = None
+        if ownership.comm.size > 1:
+            self._route = Route(ownership.comm, ownership.ranks[labels[self.cells]])
+            self._order = _sorting(self._route.send(labels[self.cells])).astype(np.int32)
+
+    def to_owners(self, rows: np.ndarray) -> np.ndarray:
+        return self._route.send(rows).take(self._order, axis=0) if self._route else rows
+
+    def from_owners(self, rows: np.ndarray) -> np.ndarray:
+        return self._route.reply(rows[np.argsort(self._order)]) if self._route else rows
+
+
+def _sorting(labels: np.ndarray) -> np.ndarray:
+    """NumPy sorts 16-bit numbers by radix, which is several times as fast."""
+    return np.argsort(labels.astype(np.min_scalar_type(labels.max(initial=0))), kind="stable")

@@ -1,0 +1,216 @@
+"""Which subdomain each fine cell belongs to: by cutting the mesh in parallel, or by a user's labels."""
+
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx.mesh import Mesh, MeshTags
+from mpi4py import MPI
+
+from ..meshing.cells import bounding_box, owned_cell_nodes
+from ..runtime.compiled import compiled
+from ..runtime.parallel import collective
+from .bisection import Tree, bisect
+from .neighbours import Neighbours
+
+# For each dimension: the nodes along a subdomain's side, by default and at least.
+WIDTHS = {1: (64, 8), 2: (32, 8), 3: (8, 5)}
+FEW_SUBDOMAINS = 64  # Smaller meshes get smaller subdomains, down to the least width, rather than fewer.
+BINS, ZOOMS = 128, 4
+THIN = 6  # So few cells across are not cut again, if there are many more along another axis.
+
+
+class Partition(NamedTuple):
+    """Subdomains are numbered along a bisection tree, so that a range of numbers is a compact region."""
+
+    labels: np.ndarray  # the subdomain of each cell that this rank owns in DOLFINx
+    places: np.ndarray  # integers for each subdomain, whose bisection is the tree
+    neighbours: Neighbours | None = None  # By default they are found by distance.
+    is_connected: bool = False  # whether each subdomain is known to be in one piece
+
+    @classmethod
+    def along_tree(cls, labels: np.ndarray, places: np.ndarray) -> "Partition":
+        """From labels in any order."""
+        order = bisect(places, 1).order
+        return cls(np.argsort(order).astype(np.int32)[labels], places[order])
+
+    @property
+    def tree(self) -> Tree:
+        return bisect(self.places, 1)
+
+
+def partition(mesh: Mesh, degree: int, subdomains: int | MeshTags | None) -> Partition:
+    if isinstance(subdomains, MeshTags):
+        return _from_tags(mesh, subdomains)
+    if subdomains is None:
+        return _cut(mesh, default_count(mesh, degree))
+    if isinstance(subdomains, bool) or not isinstance(subdomains, Integral) or subdomains < 1:
+        raise ValueError(
+            f"subdomains must be a whole number from 1 up, or cell MeshTags, not {subdomains!r}."
+        )
+    return _cut(mesh, int(subdomains))
+
+
+def cells_in_a_box(mesh: Mesh) -> int:
+    return {"triangle": 2, "tetrahedron": 6}.get(mesh.topology.cell_name(), 1)
+
+
+def default_count(mesh: Mesh, degree: int) -> int:
+    dim = mesh.topology.dim
+    nodes = mesh.topology.index_map(dim).size_global / cells_in_a_box(mesh) * degree**dim
+    usual, least = WIDTHS[dim]
+    return max(1, round(max(nodes / usual**dim, min(FEW_SUBDOMAINS, nodes / max(least, 3 * degree) ** dim))))
+
+
+def cell_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and the sides of the box around each owned cell, from the mesh's lower corner."""
+    x = np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim] - bounding_box(mesh)[0])
+    return _boxes(x, owned_cell_nodes(mesh))
+
+
+def _from_tags(mesh: Mesh, tags: MeshTags) -> Partition:
+    comm, count = mesh.comm, len(owned_cell_nodes(mesh))
+    with collective(comm):
+        if tags.topology is not mesh.topology._cpp_object or tags.dim != mesh.topology.dim:
+            raise ValueError("subdomains must be tags on the cells of the mesh of the form a.")
+    own = tags.indices < count
+    if bare := comm.allreduce(count - len(np.unique(tags.indices[own]))):
+        raise ValueError(f"subdomains leaves {bare} cells without a tag. Give every cell one.")
+    names = np.unique(np.concatenate(comm.allgather(np.unique(tags.values[own]))))
+    labels = np.zeros(count, np.int32)
+    labels[tags.indices[own]] = names.searchsorted(tags.values[own])
+    low, top, _, _ = _measure(comm, labels, len(names), *cell_boxes(mesh))
+    middles = np.rint((low + top) / (top.max() or 1) * 2**30).astype(np.int64)
+    return Partition.along_tree(labels, middles[:, None])
+
+
+def _cut(mesh: Mesh, count: int) -> Partition:
+    """Recursive coordinate bisection, one level of all branches at a time.
+
+    Cuts follow from counts of cells and from their positions, so that no numbering matters. The simplices of
+    one box have the same centre, and stay together.
+    """
+    comm, (centres, sides) = mesh.comm, cell_boxes(mesh)
+    branch = np.zeros(len(centres), np.int32)
+    quotas = np.array([min(count, comm.allreduce(len(centres)))])  # the subdomains that each branch is to get
+    paths = np.zeros((1, 1), np.int64)
+    while quotas.max() > 1:
+        low, top, sizes, cells = _measure(comm, branch, len(quotas), centres, sides)
+        axes, shares = _choose_cuts(top - low, sizes, quotas)
+        along = centres[np.arange(len(centres)), axes[branch]]
+        first, last = (bound[np.arange(len(axes)), axes] for bound in (low, top))
+        positions, below = _quantiles(comm, branch, along, first, last, shares * cells, cells)
+        is_cut = shares > 0
+        left = np.clip(np.rint(quotas * below / cells + 1e-9), 1, quotas - 1).astype(int)
+        halves = np.column_stack([np.where(is_cut, left, 1), is_cut * (quotas - left)])
+        old, side = np.nonzero(halves)
+        first = old.searchsorted(np.arange(len(quotas))).astype(np.int32)
+        branch = first[branch] + (along > np.where(is_cut, positions, np.inf)[branch])
+        quotas, paths = halves[old, side], np.column_stack([paths[old], side])
+    return Partition.along_tree(branch, np.ascontiguousarray(paths[:, :, None]))
+
+
+def _choose_cuts(spans: np.ndarray, sizes: np.ndarray, quotas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each branch an axis, and the share of its cells to put below the cut, or 0 to leave it whole.
+
+    `spans` are those of the cells' centres, and `sizes` the cells' mean sides.
+    """
+    can_cut = spans > 1e-6 * sizes + 1e-12 * spans.max(axis=1, keepdims=True)
+    lengths = (spans + sizes) * can_cut
+    across = np.divide(lengths, sizes, out=np.zeros_like(lengths), where=sizes > 0)
+    lengths *= across >= np.minimum(THIN, across.max(axis=1, keepdims=True) / 3) * (1 + 1e-6)
+    axes = np.argmax(lengths >= (1 - 1e-6) * lengths.max(axis=1, keepdims=True), axis=1)
+
+    # Cubes of this side would fill the branch, also if it is thinner than they are.
+    descending = -np.sort(-lengths, axis=1)
+    dims = np.arange(1, spans.shape[1] + 1)
+    side = ((descending.cumprod(axis=1) / quotas[:, None]) ** (1 / dims)).max(axis=1)
+    is_cut = (quotas > 1) & (side > 0)
+    slabs = np.rint(descending[:, 0] / np.where(is_cut, side, 1) + 1e-6).clip(2, np.maximum(quotas, 2))
+    return axes, is_cut * np.rint(quotas * (slabs // 2) / slabs - 1e-6).clip(1) / quotas
+
+
+def _quantiles(
+    comm: MPI.Comm,
+    branch: np.ndarray,
+    along: np.ndarray,
+    low: np.ndarray,
+    top: np.ndarray,
+    wanted: np.ndarray,
+    cells: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each branch, a position between its cells with about `wanted` below, and how many those are."""
+    # Odd margins keep the bins' edges off the lines of a grid, where round-off would decide.
+    span, rows = np.where(top > low, top - low, 1), np.arange(len(low))
+    start, width = low - span / np.pi**3, span * (1 + np.e**-2)
+    below, inside = np.zeros(len(low), np.int64), np.arange(len(along), dtype=np.int32)
+    best, positions = np.full(len(low), -cells.max()), np.zeros(len(low))
+    for _ in range(ZOOMS):
+        width = width / BINS
+        counts, inside = _histogram(branch, along, inside, start, width)
+        totals = below[:, None] + np.cumsum(np.pad(comm.allreduce(counts), [(0, 0), (1, 0)]), axis=1)
+        misses = np.where(
+            (totals > 0) & (totals < cells[:, None]), abs(totals - wanted[:, None] + 0.1), np.inf
+        )
+        edge = misses.argmin(axis=1)
+        is_better = misses[rows, edge] < abs(best - wanted + 0.1) - 0.01 * cells
+        best[is_better], positions[is_better] = (
+            totals[rows, edge][is_better],
+            (start + edge * width)[is_better],
+        )
+        crossing = (totals[:, 1:-1] <= wanted[:, None]).sum(axis=1)
+        start, below = start + crossing * width, totals[rows, crossing]
+    return positions, best
+
+
+def _measure(
+    comm: MPI.Comm, branch: np.ndarray, count: int, centres: np.ndarray, sides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For each branch: the least and the largest centre, the cells' mean sides, and their number."""
+    extremes, sums = _gather(branch, count, centres, sides)
+    comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+    comm.Allreduce(MPI.IN_PLACE, sums)
+    return -extremes[:, 0], extremes[:, 1], sums[:, :-1] / sums[:, -1:], sums[:, -1].astype(np.int64)
+
+
+@compiled
+def _boxes(x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    centres, sides = np.empty((len(cells), x.shape[1])), np.empty((len(cells), x.shape[1]))
+    for c in range(len(cells)):
+        for a in range(x.shape[1]):
+            low = top = x[cells[c, 0], a]
+            for v in range(1, cells.shape[1]):
+                low, top = min(low, x[cells[c, v], a]), max(top, x[cells[c, v], a])
+            centres[c, a], sides[c, a] = (low + top) / 2, top - low
+    return centres, sides
+
+
+@compiled
+def _gather(
+    branch: np.ndarray, count: int, centres: np.ndarray, sides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    dim = centres.shape[1]
+    extremes, sums = np.full((count, 2, dim), -np.inf), np.zeros((count, dim + 1))
+    for c in range(len(branch)):
+        b = branch[c]
+        sums[b, dim] += 1
+        for a in range(dim):
+            extremes[b, 0, a] = max(extremes[b, 0, a], -centres[c, a])
+            extremes[b, 1, a] = max(extremes[b, 1, a], centres[c, a])
+            sums[b, a] += sides[c, a]
+    return extremes, sums
+
+
+@compiled
+def _histogram(
+    branch: np.ndarray, along: np.ndarray, cells: np.ndarray, start: np.ndarray, width: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How many of some cells lie in each bin of their branch, and which lie in any."""
+    counts, inside, found = np.zeros((len(start), BINS), np.int64), np.empty_like(cells), 0
+    for c in cells:
+        place = (along[c] - start[branch[c]]) / width[branch[c]]
+        if 0 <= place < BINS:
+            counts[branch[c], int(place)] += 1
+            inside[found] = c
+            found += 1
+    return counts, inside[:found]

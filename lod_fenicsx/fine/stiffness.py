@@ -1,0 +1,112 @@
+"""The matrices of a_T for one state of the coefficient, and the energies and residuals that they give."""
+
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+from ..decomposition.broken import Decomposition
+from .assembler import BrokenMatrix, times, whole
+from .null_space import Motions, NullSpace
+
+SUMMARY = np.dtype([("stamp", np.int64), ("doubtful", bool), ("least", float), ("largest", float)])
+
+
+class Stiffness:
+    """It never changes: a new coefficient gives a new one, which shares the blocks that are still right.
+
+    Attributes:
+        blocks: The matrix of a_T on each owned subdomain.
+        summaries: For every subdomain: a stamp of that matrix, whether it has a negative reaction, Robin or
+            point term, and the ends of its diagonal's range.
+    """
+
+    def __init__(
+        self,
+        mesh: Decomposition,
+        fixed: np.ndarray,
+        motions: Motions,
+        blocks: BrokenMatrix,
+        summaries: np.ndarray,
+    ) -> None:
+        self.mesh, self.fixed, self._motions = mesh, fixed, motions
+        self.blocks, self.summaries, self.stamps = blocks, summaries, summaries["stamp"].copy()
+
+    @property
+    def contrast(self) -> float:
+        """That of the diagonal. The shapes and the number of the cells at a dof add to the coefficient's."""
+        return float(self.summaries["largest"].max() / self.summaries["least"].min())
+
+    @cached_property
+    def null_space(self) -> NullSpace:
+        """Its first use is collective."""
+        return self._motions.null_space(self.blocks)
+
+    @cached_property
+    def reacts(self) -> bool:
+        """Whether a constant has energy, through a reaction, Robin or point term."""
+        return self.mesh.is_anywhere(bool(self._motions.reactions(self.blocks)))
+
+    @cached_property
+    def reactions(self) -> np.ndarray:
+        """A row for each component, with the broken load that a constant 1 in it makes."""
+        found = np.zeros((self.mesh.block, len(self.fixed)))
+        for T, rows in self._motions.reactions(self.blocks).items():
+            found[:, self.mesh.dofs_of(T)] = rows
+        return found
+
+    def split_offset(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A constant without energy that can be taken out of Dirichlet values, and what is left of them."""
+        offset = self.offset(data, self.fixed)
+        if not offset.any() or self.reacts:
+            return 0 * offset, data
+        return offset, self.less(data, offset) * self.fixed
+
+    def times(self, u: np.ndarray) -> np.ndarray:
+        """The broken load a(u, ·). An offset, such as the ambient pressure, adds no round-off to it."""
+        offset, product = self.offset(u), np.empty(len(u))
+        rest = self.less(u, offset)
+        for T, K in self.blocks.items():
+            product[self.mesh.dofs_of(T)] = K.times_precisely(rest[self.mesh.dofs_of(T)])
+        return product + offset @ self.reactions if offset.any() and self.reacts else product
+
+    def residual(self, load: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The broken vector of L − a(u, ·), without its entries at Dirichlet dofs."""
+        return np.where(self.fixed, 0, load - self.times(u))
+
+    def energy(self, u: np.ndarray) -> float:
+        """The energy norm of a broken function."""
+        offset = self.offset(u)
+        rest = self.less(u, offset)
+        total = rest @ times(self.mesh, self.blocks, rest)
+        if offset.any() and self.reacts:
+            total += offset @ self.reactions @ (u + rest)
+        return float(abs(self.mesh.comm.allreduce(total)) ** 0.5)
+
+    def without_constant(self, u: np.ndarray) -> np.ndarray:
+        """u less the constant that is nearest to it in the energy norm."""
+        gram = self.reactions.reshape(self.mesh.block, -1, self.mesh.block).sum(axis=1)
+        sums = self.mesh.comm.allreduce(np.column_stack([gram, self.reactions @ u]))
+        return self.less(u, np.linalg.lstsq(sums[:, :-1], sums[:, -1])[0])
+
+    def round_off(self, u: np.ndarray) -> float:
+        """The share of u's energy that rounding the matrix could at worst change."""
+        rest = self.less(u, self.offset(u))
+        diagonal = whole(self.mesh, {T: K.diagonal() for T, K in self.blocks.items()})
+        terms = self.mesh.comm.allreduce(np.abs(diagonal) @ rest**2)
+        return float(np.finfo(float).eps * terms / (self.energy(u) ** 2 or np.inf))
+
+    def offset(self, u: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
+        """For each component, the value in u's range that is nearest to zero, or 0 if that is no offset."""
+        each = [slice(first, None, self.mesh.block) for first in range(self.mesh.block)]
+        columns = [u[own] if where is None else u[own][where[own]] for own in each]
+        extremes = np.array(
+            [[-column.min(initial=np.inf), column.max(initial=-np.inf)] for column in columns]
+        )
+        self.mesh.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        low, top = -extremes[:, 0], extremes[:, 1]
+        nearest = np.where(low <= top, np.clip(0, low, top), 0)
+        return np.where(np.abs(nearest) > top - low, nearest, 0)
+
+    def less(self, u: np.ndarray, constant: np.ndarray) -> np.ndarray:
+        return (u.reshape(-1, self.mesh.block) - constant).ravel() if constant.any() else u

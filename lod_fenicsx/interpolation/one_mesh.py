@@ -1,0 +1,190 @@
+"""The spectral scheme that needs only element matrices and subdomains. docs/method.md derives it."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from ..correctors.condensation import Condensation, Condensed, Constraints, Seeds, definite_factor, dof_points
+from ..decomposition.shapes import widths_in_nodes
+from ..fine.assembly import SparseBlock
+from ..fine.inertia import Inertia
+from ..fine.null_space import rigid_motions
+from ..fine.problem import FineProblem
+from ..fine.stiffness import Stiffness
+from ..meshing.cells import OBLIQUE
+from ..runtime.parallel import collective
+from ..runtime.rows import Rows, joined, places_in, summed
+from ..runtime.versions import Memo
+from .modes import Search, inner_ones_apart, slow_modes
+from .scheme import Expected, Scheme, local_keys, source_seeds, stacked
+
+RELAXATION = 1 / 4
+# A tiny shift makes the modes of floating inclusions exact, as high contrast needs.
+SEARCH = Search(shift=1e-4, reach=4)
+DEPENDENT = 1e-6  # The share of a combination of modes or moments below which it counts as nothing
+
+
+class OneMeshScheme(Scheme):
+    """The seeds are the slow modes of each subdomain, weighted by its share D_T of the diagonal."""
+
+    reach = 2
+
+    def __init__(
+        self,
+        problem: FineProblem,
+        source_degree: int | None = None,
+        cutoff: float = 3.0,
+        inertia: Inertia | None = None,
+    ) -> None:
+        super().__init__(problem, source_degree)
+        self._cutoff, self.inertia = cutoff, inertia
+        self.kept = (self.mesh.copies > 1) | problem.motions.anchors
+        self._led = problem.motions.parts.leads & ~problem.fixed
+        self._extensions = Memo[tuple[Rows, Rows]]()
+
+    def expected(self) -> Expected:
+        mesh = self.mesh
+        own: float = 2 * len(rigid_motions(np.zeros((1, mesh.gdim)), mesh.block)) + self.source_count
+        if self.inertia:
+            own += self.inertia.expected_modes(self.problem.stiffness) / mesh.size
+        return Expected(own, 0, 3**mesh.dim * own, own)
+
+    def stamps(self, stiffness: Stiffness) -> np.ndarray:
+        return stiffness.stamps + 2 * self.inertia.stamps if self.inertia else stiffness.stamps
+
+    def constraints(
+        self, stiffness: Stiffness, changed: np.ndarray, known: dict[int, Constraints]
+    ) -> dict[int, Constraints]:
+        with collective(self.mesh.comm):
+            own = self.problem.monitor.track(self.mesh.ownership.mine(changed))
+            return {T: self._on_subdomain(stiffness.blocks[T], T) for T in own}
+
+    def sources(self, T: int, constraints: Constraints) -> np.ndarray:
+        """Only what the constraints do not span already, so that the basis stays independent."""
+        moments = super().sources(T, constraints)
+        if not len(moments):
+            return moments
+        led, modes = self._led[self.mesh.dofs_of(T)], constraints.modes
+        assert modes is not None
+        rests = moments - moments @ modes.T @ constraints.rows
+        known, kept = scipy.linalg.orth(_unit(constraints.rows[:, led]).T, 1e-13).T, []
+        for moment, rest in zip(moments, rests):
+            new = moment[led] - moment[led] @ known.T @ known
+            if np.linalg.norm(new) > 1e3 * DEPENDENT * np.linalg.norm(moment):
+                known = np.vstack([known, _unit(new)])
+                kept.append(rest)
+        return np.reshape(kept, (-1, len(led)))
+
+    def seeds(
+        self, condensation: Condensation, operator: int, layers: int | None, some: list[int]
+    ) -> dict[int, Seeds]:
+        def modes(T: int) -> Rows:
+            condensed = condensation[T]
+            keys, _, _, _, values = condensed.constraints[operator]
+            assert values is not None
+            return Rows(keys, values[:, condensed.boundary])
+
+        found = {}
+        for T, (keys, values) in self._spread(condensation, modes, some).items():
+            condensed = condensation[T]
+            own = condensed.constraints[operator].keys
+            shares = condensed.seeds(operator, keys, values, keys[:, None] == own)
+            found[T] = stacked(shares, source_seeds(condensed, T, len(own)))
+        return found
+
+    def liftings(self, condensation: Condensation, operator: int, data: dict[int, Rows]) -> dict[int, Seeds]:
+        """Σ_T D_T g_T, where g_T is the harmonic extension of the data into T."""
+        mesh = self.mesh
+        with collective(mesh.comm):
+            extensions = {
+                T: self._extensions(T, _harmonic_extension, condensation[T], rows) for T, rows in data.items()
+            }
+
+        def values(T: int) -> Rows:
+            return extensions[T][0] if T in extensions else Rows.none(len(condensation[T].boundary))
+
+        reached = mesh.ownership.mine(mesh.touching.around(mesh.ownership.everywhere(data), 1))
+        found = {}
+        for T, (keys, shares) in self._spread(condensation, values, reached).items():
+            targets = extensions[T][1] if T in extensions else Rows.none(condensation[T].multipliers)
+            found[T] = condensation[T].seeds(operator, keys, shares, targets.on(keys))
+        return found
+
+    def _spread(
+        self, condensation: Condensation, values_of: Callable[[int], Rows], some: list[int]
+    ) -> dict[int, Rows]:
+        """Σ_T D_T v_T on the boundaries of some subdomains, from each T's own v_T on its boundary.
+
+        All holders of a dof add the same numbers in the same order, so their copies agree to the last bit.
+        """
+        mesh, found = self.mesh, {}
+        rims = mesh.ownership.fetch(
+            mesh.touching.around(np.array(some, int), 1),
+            lambda T: (condensation[T].names, condensation[T].diagonal, values_of(T)),
+        )
+        for T in some:
+            names, near = rims[T][0], [rims[S] for S in mesh.touching.of(T)]
+            keys = joined(rows.keys for _, _, rows in near)
+            # The last column takes what lies on other dofs.
+            weighted, total, first = np.zeros((len(keys), len(names) + 1)), np.zeros(len(names) + 1), 0
+            for other_names, diagonal, rows in near:
+                places = places_in(other_names, names)
+                total[places] += diagonal
+                weighted[first : (first := first + len(rows.keys)), places] = diagonal * rows.values
+            found[T] = summed(keys, weighted[:, :-1] / total[:-1])
+        return found
+
+    @cached_property
+    def _widths(self) -> dict[int, float]:
+        return widths_in_nodes(self.mesh)
+
+    def _on_subdomain(self, K: SparseBlock, T: int) -> Constraints:
+        mesh = self.mesh
+        weights = np.abs(K.diagonal()) / (2 * mesh.dim * self._widths[T] ** 2)
+        if self.inertia:
+            W = K.having(self.inertia.sigma / self._cutoff * self.inertia.blocks[T].data)
+            W.data[K.diagonal_places()] += weights
+        else:
+            numbers = np.arange(len(weights) + 1, dtype=np.int32)
+            W = SparseBlock(numbers, numbers[:-1], weights)
+        x = mesh.x[mesh.nodes_of(T)] - mesh.x[mesh.nodes_of(T)].min(axis=0)
+        motions = rigid_motions(x[:, : mesh.gdim] / x.max(), mesh.block)
+        # Positions themselves would hardly differ across thin cells.
+        ranks = np.argsort(np.argsort(x @ OBLIQUE))
+        phases = np.sin(np.outer(ranks**2, [1, 2, 3]))
+        modes = slow_modes(K, W, self._cutoff, SEARCH, dof_points(mesh, T), phases, motions)
+        modes = inner_ones_apart(_independent(modes, self._led[mesh.dofs_of(T)]), W, self.outer(T))
+        rows = W.times(modes)
+        keys = local_keys(T, np.arange(len(rows)))
+        return Constraints(keys, rows, np.linalg.norm(rows, axis=1), RELAXATION, modes)
+
+
+def _independent(modes: np.ndarray, led: np.ndarray) -> np.ndarray:
+    """Drop the combinations that vanish on the dofs that the subdomain leads.
+
+    Every free dof has one leader, by one order of all pieces. So the seeds of the rest are independent.
+    """
+    Q, R = np.linalg.qr(modes.T)
+    shares, mixes = np.linalg.eigh(Q[led].T @ Q[led])
+    if not (is_lost := shares < DEPENDENT**2).any():
+        return modes
+    lost = scipy.linalg.solve_triangular(R, mixes[:, is_lost])
+    return np.linalg.qr(lost, mode="complete")[0].T[lost.shape[1] :] @ modes
+
+
+def _harmonic_extension(condensed: Condensed, data: Rows) -> tuple[Rows, Rows]:
+    """With natural conditions elsewhere. Gives its values on B, and those of the constraints on free dofs."""
+    b, traces = len(condensed.boundary), np.zeros((len(data.keys), condensed.width))
+    loads, interiors = condensed.eliminate(-condensed.K.times(data.values))
+    if b:  # The shift holds the pieces that float.
+        matrix = condensed.schur[:b, :b] + np.diag(1e-14 * condensed.diagonal)
+        factor = definite_factor(matrix, condensed.diagonal)
+        traces[:, :b] = scipy.linalg.lapack.dpotrs(factor, loads[:, :b].T)[0].T
+    targets = condensed.substitute(traces, interiors) @ condensed.constraints[0].rows.T
+    return Rows(data.keys, traces[:, :b]), Rows(data.keys, targets)
+
+
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows / np.linalg.norm(rows, axis=-1, keepdims=True)

@@ -1,0 +1,140 @@
+"""From a user's forms and options to a fine problem on subdomains, and to the schemes that fit it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+
+from ..decomposition.broken import Decomposition
+from ..decomposition.partition import Partition, partition
+from ..fine import forms
+from ..fine.assembler import Assembler
+from ..fine.inertia import Inertia, InertiaReader
+from ..fine.problem import FineProblem
+from ..interpolation import Interpolation, NodeVariables, Spectral
+from ..interpolation.hats import NestedSpectralScheme, NodeScheme
+from ..interpolation.nested.coarse import CoarseMesh
+from ..interpolation.nested.coefficient import CoefficientReader
+from ..interpolation.nested.pair import NestedPair, partition_by
+from ..interpolation.one_mesh import OneMeshScheme
+from ..interpolation.scheme import Scheme
+from ..meshing.cells import is_curved
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import warn
+
+MAX_CONTRAST = 1e10
+
+
+def obstacle_to_hats(V: fem.FunctionSpace) -> str | None:
+    """Why coarse hats are not functions of this space, if they are not."""
+    if V.ufl_element().reference_value_shape:
+        return "Vector spaces are not supported"
+    if (degree := V.ufl_element().degree) > 1:
+        return f"Elements of degree {degree} are not supported"
+    return "The fine mesh has curved cells, which are not supported" if is_curved(V.mesh) else None
+
+
+def require_hats(V: fem.FunctionSpace, coarse_mesh: Mesh | None, what: str) -> None:
+    remedy = 'Use `interpolation="spectral"`'
+    if coarse_mesh is None:
+        raise ValueError(f"There are no coarse nodes for {what}. Give a `coarse_mesh`. {remedy} without one.")
+    if obstacle := obstacle_to_hats(V):
+        raise ValueError(
+            f"{obstacle} by {what}, which need scalar Lagrange elements of degree 1 on straight cells. "
+            f"{remedy}, or leave `coarse_mesh` out."
+        )
+
+
+class Setting:
+    """Attributes:
+    problem: The fine problem.
+    coarse_mesh, coarse: The user's coarse mesh and ours, or None.
+    pair: The nodes and hats, if the coarse mesh gives more than subdomains.
+    inertia: The mass as of the last `read`, if there is one.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        bcs: Sequence[fem.DirichletBC] | None,
+        coarse_mesh: Mesh | None,
+        *,
+        subdomains: int | MeshTags | Partition | None = None,
+        coefficient: ufl.core.expr.Expr | None = None,
+        mass: ufl.Form | None = None,
+        max_eigenvalue: float | None = None,
+        layers: int | None = 0,
+        progress: bool = False,
+        **compiler_options: Any,
+    ) -> None:
+        """`layers` only balances the ranks' work. `compiler_options` go to `dolfinx.fem.form`."""
+        V = forms.space_of(a)
+        self.monitor, self.coarse_mesh, self.given_coefficient = (
+            Monitor(V.mesh.comm, progress),
+            coarse_mesh,
+            coefficient,
+        )
+        self.max_eigenvalue = max_eigenvalue
+        has_hats = max_eigenvalue is None and not obstacle_to_hats(V)
+        with self.monitor.phase("meshes"):
+            self.coarse = None if coarse_mesh is None else CoarseMesh(coarse_mesh)
+            if self.coarse:
+                subdomains = partition_by(self.coarse, V.mesh, has_hats)
+            elif not isinstance(subdomains, Partition):
+                subdomains = partition(V.mesh, V.ufl_element().degree, subdomains)
+            self.mesh = Decomposition(V, subdomains, layers)
+        assembler = Assembler(self.mesh, self.monitor, **compiler_options)
+        self.problem = FineProblem(assembler, a, [] if bcs is None else bcs)
+        self.inertia: Inertia | None = None
+        self._inertia = None if mass is None else InertiaReader(assembler, mass, float(max_eigenvalue or 0))
+        self.pair: NestedPair | None = None
+        if self.coarse and has_hats:
+            with self.monitor.phase("meshes"):
+                self.pair = NestedPair(self.problem, self.coarse)
+            with self.monitor.phase("assembly"):
+                self._coefficient = CoefficientReader(assembler, self.coarse.reference, a, coefficient)
+
+    def read(self) -> None:
+        """Take the coefficient's current values. If they are refused, all stays as it was."""
+        with self.monitor.phase("assembly"):
+            self.problem.check_unmoved()
+            coefficient = self._coefficient.read() if self.pair else None
+            inertia = self._inertia.read() if self._inertia else None
+            self.problem.read()
+        self.inertia = inertia
+        if self.pair and coefficient:
+            self.pair.coefficient = coefficient
+
+    def scheme(self, operator: Interpolation, source_degree: int | None) -> Scheme:
+        if isinstance(operator, NodeVariables):
+            return NodeScheme(self.problem, source_degree, self.nested("node variables"), operator)
+        assert isinstance(operator, Spectral)
+        if self.pair:
+            return NestedSpectralScheme(self.problem, source_degree, self.pair, operator)
+        return OneMeshScheme(self.problem, source_degree, operator.cutoff)
+
+    def nested(self, what: str) -> NestedPair:
+        """The pair, for something that needs coarse nodes."""
+        if self.pair is None:
+            raise ValueError(
+                f"This space has no coarse nodes, and so no {what}. They need a `coarse_mesh`, scalar "
+                "elements "
+                "of degree 1 on straight cells, and no `max_eigenvalue`."
+            )
+        return self.pair
+
+    def centroids(self) -> np.ndarray:
+        """Of the subdomains."""
+        found = self.coarse.x[self.coarse.cells].mean(axis=1) if self.coarse else self.mesh.centroids
+        return found[:, : self.mesh.gdim]
+
+    def warn_of_round_off(self) -> None:
+        low, high = self.pair.coefficient.bounds if self.pair else (1, 1)
+        if high > MAX_CONTRAST * low * (1 + 1e-9):
+            warn(
+                f"The contrast is {high / low:.1e}. Round-off in the energy norm is about 1e-16 times that, "
+                "for any solver. Raise the smallest values of the coefficient."
+            )

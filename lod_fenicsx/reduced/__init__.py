@@ -1,0 +1,1 @@
+"""Many answers from one space: queries, flows, eigenpairs, gradients and dynamics."""

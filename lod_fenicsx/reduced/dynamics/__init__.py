@@ -1,0 +1,1 @@
+"""Heat, waves and frequency sweeps on a multiscale space."""

@@ -1,0 +1,53 @@
+"""The derivative of an output by a coefficient, from one solve and one adjoint solve."""
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from ufl.algorithms import expand_derivatives
+
+from ..fine.assembler import Load, whole
+from ..fine.forms import is_zero
+from ..multiscale.iteration import solve_within
+from ..multiscale.method import Method
+from .flows import require_current
+from .terminals import Output, OutputList
+
+
+def gradient(
+    method: Method, L: ufl.Form, output: Output, A: fem.Function, tolerance: float | None
+) -> fem.Function:
+    """That of the Lagrangian ℓ(u) + L(z) − a(u, z), in which u and the adjoint solution z are held fixed."""
+    problem, mesh, null = method.problem, method.mesh, method.stiffness.null_space
+    if not isinstance(A, fem.Function) or A not in problem.a.coefficients():
+        raise ValueError("A must be a Function that the form a holds.")
+    require_current(method, "A gradient")
+    outputs = OutputList(method, [output])
+    if outputs.count != 1:
+        raise ValueError(
+            f"A gradient needs one number, but this output has {outputs.count} components. Pick one with "
+            "lod.Flow(..., component=i), or with lod.point_source(V, [point], direction)."
+        )
+    load = Load(problem.assembler, L).vector()
+    null.check_balance(load)
+    flow, functional = outputs.flows.get(0), whole(mesh, outputs.read()[0][0])
+    share = mesh.pull(flow.share.x.array) if flow else np.zeros(len(load))
+    u = mesh.function(solve_within(method, load, problem.dirichlet.values(), tolerance)[0])
+    z = mesh.function(solve_within(method, null.balanced(functional), share, tolerance)[0])
+
+    terms = [-_at(problem.a, z, u), *([] if is_zero(L) else [_at(L, z)])]
+    terms += [_at(form, u) for form in (flow.robin_terms if flow else outputs.forms.values())]
+    terms += flow.boundary_terms(L) if flow else []
+    result = fem.Function(A.function_space, name="gradient")
+    for term in terms:
+        if (
+            A in term.coefficients()
+            and not (derivative := expand_derivatives(ufl.derivative(term, A))).empty()
+        ):
+            fem.assemble_vector(result.x.array, problem.assembler.compile(derivative))
+    result.x.scatter_reverse(la.InsertMode.add)
+    result.x.scatter_forward()
+    return result
+
+
+def _at(form: ufl.Form, *functions: fem.Function) -> ufl.Form:
+    return ufl.replace(form, dict(zip(form.arguments(), functions)))

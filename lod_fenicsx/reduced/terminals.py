@@ -1,0 +1,134 @@
+"""The inputs and outputs of a query or a model, as rows on the subdomains. They follow their forms' data."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from ..fine.assembler import Load, in_parts
+from ..multiscale.method import Method
+from ..multiscale.responses import Inputs, stack
+from ..results.flows import FlowFunctional
+from ..results.points import point_functionals
+from ..runtime.rows import Rows
+from .flows import Flow, flow_functionals, require_current
+
+type Input = ufl.Form | fem.DirichletBC
+type Output = ufl.Form | Flow | ArrayLike
+type Parts = dict[int, np.ndarray]
+
+
+class Stack:
+    """Stacks broken vectors, and keeps the rows that have not changed as the same objects."""
+
+    def __init__(self) -> None:
+        self._rows: dict[int, Rows] = {}
+
+    def __call__(self, vectors: dict[int, Parts]) -> dict[int, Rows]:
+        old = self._rows
+        self._rows = {
+            T: old[T] if T in old and all(map(np.array_equal, old[T], rows)) else rows
+            for T, rows in stack(vectors).items()
+        }
+        return self._rows
+
+
+class InputList:
+    """Loads and Dirichlet conditions, numbered in turn. The space's own boundary values come last.
+
+    Attributes:
+        count: Without that last one.
+        forms: The linear form of each input that has one.
+        conditions: The condition of each input that is one.
+    """
+
+    def __init__(self, method: Method, entries: Sequence[Input | Parts], name: str) -> None:
+        self._method, self._name, self.count = method, name, len(entries)
+        self.conditions = {i: each for i, each in enumerate(entries) if isinstance(each, fem.DirichletBC)}
+        self._parts = {i: each for i, each in enumerate(entries) if isinstance(each, dict)}
+        self.forms = {
+            i: each for i, each in enumerate(entries) if i not in self.conditions and i not in self._parts
+        }
+        assembler = method.problem.assembler
+        self._loads = {i: Load(assembler, L, f"{name}[{i}]") for i, L in self.forms.items()}
+        self._stacks = Stack(), Stack()
+
+    def read(self, boundary_values: np.ndarray) -> Inputs:
+        mesh, dirichlet = self._method.mesh, self._method.problem.dirichlet
+        loads = self._parts | {i: load.update() for i, load in self._loads.items()}
+        data = {
+            i: in_parts(mesh, dirichlet.values_of_part(bc, f"{self._name}[{i}]"))
+            for i, bc in self.conditions.items()
+        }
+        data[self.count] = in_parts(mesh, boundary_values)
+        return Inputs(self._stacks[0](dict(sorted(loads.items()))), self._stacks[1](data))
+
+
+class OutputList:
+    """Linear functionals, numbered in turn. A point or a flow gives one for each component.
+
+    Attributes:
+        flows: Those that are flows. Their value is the functional plus the residual at an adjoint solution.
+        forms: Those that are linear forms.
+    """
+
+    def __init__(self, method: Method, outputs: Sequence[Output]) -> None:
+        if not isinstance(outputs, Sequence | np.ndarray) or isinstance(outputs, str):
+            raise ValueError("outputs must be a list, of points, linear forms or Flow objects.")
+        self._method, mesh, assembler = method, method.mesh, method.problem.assembler
+        self.flows: dict[int, FlowFunctional] = {}
+        self.forms: dict[int, ufl.Form] = {}
+        self._terms: list[list[Callable[[], Parts]]] = []
+        for j, output in enumerate(outputs):
+            if isinstance(output, Flow):
+                for flow in flow_functionals(method, output):
+                    self.flows[len(self._terms)] = flow
+                    self._terms.append([Load(assembler, form).update for form in flow.robin_terms])
+            elif isinstance(output, ufl.Form):
+                self.forms[len(self._terms)] = output
+                self._terms.append([Load(assembler, output, f"outputs[{j}]").update])
+            else:
+                functionals = point_functionals(mesh.V, [np.ravel(output)])
+                for unit in np.eye(mesh.block):
+                    vector = functionals.vector(unit.reshape(1, *mesh.V.value_shape))
+                    self._terms.append([partial(dict, in_parts(mesh, mesh.split(vector.array)))])
+        self.count = len(self._terms)
+        self._shares = stack(
+            {j: in_parts(mesh, mesh.pull(flow.share.x.array)) for j, flow in self.flows.items()}
+        )
+
+    def read(self) -> tuple[dict[int, Parts], Inputs]:
+        """The functionals, and the inputs whose responses are the flows' adjoint solutions."""
+        if self.flows:
+            require_current(self._method)
+        functionals = {j: _total([term() for term in terms]) for j, terms in enumerate(self._terms)}
+        return functionals, Inputs(stack({j: functionals[j] for j in self.flows}), self._shares)
+
+    def prescribed(self, inputs: InputList) -> Callable[[], np.ndarray]:
+        """What the loads' own `ds` terms add to the flows, for their data at the time of each call."""
+        assembler, comm = self._method.problem.assembler, self._method.mesh.comm
+        shape = self.count, inputs.count + 1
+        forms = [
+            (j, i, assembler.compile(term))
+            for j, flow in self.flows.items()
+            for i, L in inputs.forms.items()
+            for term in flow.boundary_terms(L)
+        ]
+
+        def evaluate() -> np.ndarray:
+            values = np.zeros(shape)
+            for j, i, form in forms:
+                values[j, i] += fem.assemble_scalar(form)
+            return comm.allreduce(values)
+
+        return evaluate
+
+
+def _total(terms: list[Parts]) -> Parts:
+    total: Parts = {}
+    for parts in terms:
+        total |= {T: part + total[T] if T in total else part for T, part in parts.items()}
+    return total

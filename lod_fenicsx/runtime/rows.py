@@ -1,0 +1,99 @@
+"""Small containers for data that differs in size from one subdomain to the next."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiled import compiled
+
+
+class Rows(NamedTuple):
+    """Vectors on one subdomain, each a part of the function that its key names. Keys ascend."""
+
+    keys: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def none(cls, width: int) -> "Rows":
+        return cls(np.zeros(0, np.int64), np.zeros((0, width)))
+
+    def where(self, chosen: np.ndarray) -> "Rows":
+        return Rows(self.keys[chosen], self.values[chosen])
+
+    def on(self, keys: np.ndarray) -> np.ndarray:
+        """The rows for some keys that include all of these, with zeros for the others."""
+        values = np.zeros((len(keys), self.values.shape[1]))
+        values[keys.searchsorted(self.keys)] = self.values
+        return values
+
+
+def add(parts: Sequence[Rows]) -> Rows:
+    """The sum, key by key, in the order of the parts."""
+    if len(parts) == 1:
+        return parts[0]
+    return summed(*(np.concatenate(field) for field in zip(*parts)))
+
+
+def summed(keys: np.ndarray, values: np.ndarray) -> Rows:
+    """From rows whose keys may repeat, in any order."""
+    return Rows(*_sum_by_key(keys, np.ascontiguousarray(values), keys.argsort(kind="stable")))
+
+
+@compiled
+def _sum_by_key(keys: np.ndarray, values: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    distinct, count = np.empty_like(keys), 0
+    for i in order:
+        if not count or distinct[count - 1] != keys[i]:
+            distinct[count] = keys[i]
+            count += 1
+    sums, row = np.zeros((count, values.shape[1])), 0
+    for i in order:
+        row += distinct[row] != keys[i]
+        for j in range(values.shape[1]):
+            sums[row, j] += values[i, j]
+    return distinct[:count], sums
+
+
+def joined(keys: Iterable[np.ndarray]) -> np.ndarray:
+    """Any number of integer arrays, end to end."""
+    return np.concatenate([np.zeros(0, np.int64), *keys])
+
+
+def starts_of(lengths: Sequence[int] | np.ndarray) -> np.ndarray:
+    """Where each of some runs begins, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+@compiled
+def places_in(some: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Where each of some ascending numbers is found in another ascending list, or -1."""
+    places, k = np.full(len(some), -1), 0
+    for i in range(len(some)):
+        while k < len(numbers) and numbers[k] < some[i]:
+            k += 1
+        if k < len(numbers) and numbers[k] == some[i]:
+            places[i] = k
+    return places
+
+
+def is_among(keys: np.ndarray, ascending: np.ndarray) -> np.ndarray:
+    """As `numpy.isin`, but quick for a few keys in a long list."""
+    return ascending.searchsorted(keys) < ascending.searchsorted(keys, side="right")
+
+
+class Ragged(NamedTuple):
+    """The numbers of subdomain T are `items[starts[T]:starts[T + 1]]`."""
+
+    starts: np.ndarray
+    items: np.ndarray
+
+    @classmethod
+    def of(cls, size: int, parts: dict[int, np.ndarray]) -> "Ragged":
+        """From arrays for some of the `size` subdomains, in ascending order of the subdomains."""
+        lengths = np.zeros(size, np.int64)
+        lengths[list(parts)] = [len(part) for part in parts.values()]
+        return cls(starts_of(lengths), joined(parts.values()))
+
+    def at(self, T: int) -> np.ndarray:
+        return self.items[self.starts[T] : self.starts[T + 1]]

@@ -1,0 +1,197 @@
+"""What `MultiscaleSpace` and `LinearProblem` share: their options' checks and defaults, and warnings."""
+
+from collections.abc import Sequence
+from enum import Enum
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+
+from .correctors.sweep import PATCH_SOLVERS, Patches, check_layers
+from .decomposition.partition import Partition
+from .fine.forms import space_of
+from .fine.inertia import check_range
+from .fine.stiffness import Stiffness
+from .interpolation import Geometric, Interpolation, NodeVariables, resolve
+from .interpolation.nested.diagnosis import Diagnosis, Watch, diagnose_pair
+from .multiscale.iteration import Convergence, estimate, solve_within
+from .multiscale.method import Method
+from .multiscale.responses import Responses
+from .multiscale.setting import Setting, require_hats
+from .runtime.parallel import warn
+from .runtime.petsc import Options
+
+ROUND_OFF = 5e-4  # of a solution's energy, if its terms round at random. It is some 30 times the error.
+
+
+class Auto(Enum):
+    """The default of an option for which None has a meaning of its own."""
+
+    AUTO = "auto"
+
+    def __repr__(self) -> str:
+        return "auto"
+
+
+AUTO = Auto.AUTO
+
+
+class Solver:
+    """A method that has not been built yet. The options are those of `MultiscaleSpace`.
+
+    Attributes:
+        choices: The options that a file keeps.
+        convergence: That of the last solve.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        *,
+        coarse_mesh: Mesh | None = None,
+        subdomains: int | MeshTags | Partition | None = None,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        interpolation: str | Interpolation | Auto = AUTO,
+        layers: int | None | Auto = AUTO,
+        mass: ufl.Form | None = None,
+        max_eigenvalue: float | None = None,
+        patch_solver: str = "condensed",
+        source_degree: int | None = None,
+        petrov_galerkin: bool = False,
+        petsc_options: Options | None = None,
+        patch_petsc_options: Options | None = None,
+        petsc_options_prefix: str | None = None,
+        coefficient: ufl.core.expr.Expr | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+        progress: bool = False,
+    ) -> None:
+        V, is_static = space_of(a), max_eigenvalue is None
+        check_range(mass, max_eigenvalue)
+        if interpolation is AUTO:
+            interpolation = "geometric-full" if coarse_mesh is not None and is_static else "spectral"
+        if layers is AUTO:
+            layers = 3 if coarse_mesh is not None else 1 if V.mesh.topology.dim == 3 and is_static else 2
+        self.operator, layers = resolve(interpolation), check_layers(layers)
+        _check_options(self.operator, patch_solver, source_degree, petrov_galerkin, is_static)
+        if coarse_mesh is not None and subdomains is not None:
+            raise ValueError(
+                "The cells of coarse_mesh are the subdomains. Give coarse_mesh or subdomains, not both."
+            )
+        if isinstance(self.operator, NodeVariables):
+            require_hats(V, coarse_mesh, "the paper's operators")
+        source_degree = None if source_degree is None else int(source_degree)
+        self.choices = {
+            "layers": layers,
+            "source_degree": source_degree,
+            "petrov_galerkin": bool(petrov_galerkin),
+            "max_eigenvalue": None if max_eigenvalue is None else float(max_eigenvalue),
+        }
+
+        compiler = {
+            "form_compiler_options": form_compiler_options,
+            "jit_options": jit_options,
+            "entity_maps": entity_maps,
+        }
+        setting = Setting(
+            a,
+            bcs,
+            coarse_mesh,
+            subdomains=subdomains,
+            coefficient=coefficient,
+            mass=mass,
+            max_eigenvalue=max_eigenvalue,
+            layers=layers,
+            progress=progress,
+            **compiler,
+        )
+        prefix = petsc_options_prefix or "lod_"
+        patches = Patches(setting.monitor, layers, patch_solver, patch_petsc_options, prefix)
+        scheme = setting.scheme(self.operator, source_degree)
+        self.method = Method(setting, [scheme], patches, bool(petrov_galerkin), petsc_options, prefix)
+        can_stall = isinstance(self.operator, NodeVariables) and layers is not None
+        self._watch = Watch(setting.nested("nodes")) if can_stall else None
+        self._has_warned = False
+        self.convergence: Convergence | None = None
+
+    def refresh(self) -> None:
+        self.method.refresh()
+        self._has_warned = False
+
+    def in_use(self) -> Method:
+        """The method, with one warning if the coefficient has changed since the last update."""
+        if not self._has_warned and not self.method.problem.is_current():
+            self._has_warned = True
+            warn(
+                "The coefficient has changed, and the space still has the old one. Call update to follow it."
+            )
+        return self.method
+
+    def solve(
+        self,
+        load: np.ndarray,
+        bcs: Sequence[fem.DirichletBC] | None,
+        rhs_correction: bool,
+        tolerance: float | None,
+        responses: Responses | None = None,
+    ) -> np.ndarray:
+        method, stiffness = self.method, self.method.stiffness
+        stiffness.null_space.check_balance(load)
+        load, data = stiffness.null_space.balanced(load), method.problem.dirichlet.values(bcs)
+        if self._watch:
+            self._watch.check(self._geometric)
+        self.convergence = None
+        u, self.convergence = solve_within(method, load, data, tolerance, rhs_correction, responses)
+        if stiffness.round_off(u) > min(0.5, ROUND_OFF * method.mesh.fine_dofs**0.5):
+            warn(
+                "The solution's energy is so much smaller than the terms that cancel in it that round-off "
+                "may "
+                "have spoilt it. Look for a contrast above 1e10, very thin cells, or a part that hangs on a "
+                "single node or edge."
+            )
+        return u
+
+    def estimate(self, stiffness: Stiffness, load: np.ndarray, u: np.ndarray) -> float:
+        stiffness.null_space.check_balance(load)
+        with self.method.monitor.phase("error estimate"):
+            error, of_variation = estimate(self.method.two_level(stiffness), load, u)
+        if of_variation > max(10 * error, 1e-3):
+            warn(
+                f"A constant holds most of the solution's energy. The error is {error:.1e} of the whole, but "
+                f"{of_variation:.1e} of the rest. Solve for the difference from the ambient value, or set a "
+                "`tolerance`."
+            )
+        return error
+
+    def diagnose(self) -> Diagnosis:
+        return diagnose_pair(self.method.setting.nested("diagnosis"), self._geometric)
+
+    @property
+    def _geometric(self) -> Geometric:
+        """The operator whose threshold and integration domains a diagnosis looks at."""
+        return self.operator if isinstance(self.operator, Geometric) else Geometric()
+
+
+def _check_options(
+    operator: Interpolation,
+    patch_solver: str,
+    source_degree: int | None,
+    petrov_galerkin: bool,
+    is_static: bool,
+) -> None:
+    if patch_solver not in PATCH_SOLVERS:
+        raise ValueError(f"Unknown patch_solver {patch_solver!r}. Choose one of {', '.join(PATCH_SOLVERS)}.")
+    if source_degree not in (None, 0, 1):
+        raise ValueError(f"source_degree must be None, 0 or 1, not {source_degree!r}.")
+    has_nodes = isinstance(operator, NodeVariables)
+    if petrov_galerkin and (source_degree is not None or not has_nodes):
+        raise ValueError(
+            "petrov_galerkin needs one basis function for each hat of a coarse mesh: no source_degree, "
+            "and not "
+            "spectral."
+        )
+    if has_nodes and not is_static:
+        raise ValueError('Only `interpolation="spectral"` can resolve a max_eigenvalue.')

@@ -1,0 +1,1 @@
+"""The files of saved spaces. docs/formats.md describes them."""
