@@ -165,7 +165,9 @@ def test_conditions_and_sources_on_groups(report):
 
 
 def test_outputs(report):
-    found = report("solve deck.grdecl --keyword PERMX --paraview out/a.vtu --png out/a.png --matrix out/a.mtx")
+    found = report(
+        "solve deck.grdecl --keyword PERMX --paraview out/a.vtu --png out/a.png --matrix out/a.mtx"
+    )
     matrix = scipy.io.mmread("out/a.mtx", spmatrix=False).toarray()
     assert matrix.shape == (found["basis_functions"],) * 2 and matrix.diagonal().min() > 0
     assert np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix).min() > -1e-12
@@ -299,21 +301,52 @@ def messages(folder):
                 yield node.value
 
 
-def test_every_respelling_meets_a_message_and_names_real_options():
-    texts, known = (
-        set(messages(".")),
-        {name for command in ("solve", "upscale") for name in vars(options.parse([command, "a.npy"]))},
+def test_every_flag_is_real_and_stands_for_an_argument_in_a_message():
+    named = {match[1] for text in messages(".") for match in console.ARGUMENT.finditer(text)}
+    known = {name for command in ("solve", "upscale") for name in vars(options.parse([command, "a.npy"]))}
+    assert console.FLAGS.keys() <= named
+    for flag in re.findall(r"--([\w-]+)", " ".join(console.FLAGS.values())):
+        assert flag.replace("-", "_") in known
+
+
+def test_arguments_become_flags_with_their_values():
+    message = (
+        'Use `interpolation="spectral"`, `interpolation=lod.Geometric(threshold=3e-02)` or\n `layers`: `x=1`'
     )
-    for pattern, spelling in console.SPELLINGS.items():
-        matches = [match for text in texts for match in re.finditer(pattern, text)]
-        assert matches, pattern
-        for match in matches:
-            for option in re.findall(r"--([\w-]+)", match.expand(spelling)):
-                assert option.replace("-", "_") in known
+    assert console.respell(message) == "Use --interpolation spectral, --high-from 3e-02 or --layers: `x=1`"
 
 
 def test_no_reader_names_a_python_argument_to_the_commands_user():
     assert not [text for text in messages("io") if re.search(r"`\w+`", console.respell(text))]
+
+
+@pytest.mark.parametrize(
+    ("line", "is_nested", "layers"),
+    [
+        ("rough.npy", False, 0),
+        ("rough.npy --block 4", True, 2),
+        ("rough.npy -k 1", True, 1),
+        ("rough.npy --tolerance none", True, 2),
+        ("rough.npy --matrix a.mtx", True, 2),
+        ("bar.msh", False, 0),
+        ("bar.msh --refine 0 --tolerance none", False, 2),
+        ("bar.msh --refine 0 --interpolation scott-zhang", True, 2),
+    ],
+)
+def test_one_mesh_is_used_unless_an_option_is_about_the_basis(report, monkeypatch, line, is_nested, layers):
+    def watched(*forms, **given):
+        used.update(given)
+        return lod.LinearProblem(*forms, **given)
+
+    used = {}
+    monkeypatch.setattr(commands, "LinearProblem", watched)
+    found = report(f"solve {line}")
+    assert (used["coarse_mesh"] is not None, used["layers"], found["layers"]) == (is_nested, layers, layers)
+    if "rough" in line:
+        assert found["subdomains"] == found["coarse_cells"] and len(found["block"]) == 2
+        assert found["effective_conductivity"] == pytest.approx(direct_conductivity(rough().T[:, ::-1]), 1e-3)
+    else:
+        assert found["effective_conductivity"] == pytest.approx(1, 1e-4)
 
 
 def test_a_section_of_a_volume_holds_the_values():

@@ -57,6 +57,24 @@ def test_corners_are_no_path_in_any_command(report):
     assert "no path" in report(f"inspect chain.npy {PORES}")["diagnosis"][0]
 
 
+def test_solve_takes_a_channel(report):
+    found = report(f"solve channel.npy {PORES} --tolerance 1e-8 --png a.png --paraview a.vtu --matrix a.mtx")
+    assert (found["effective_conductivity"], found["lower_bound"]) == pytest.approx((0.5, 0.5))
+    assert (found["fine_cells"], found["porosity"], found["warnings"]) == (16, 19 / 64, [])
+
+
+@pytest.mark.parametrize(("shape", "more"), [((24, 20), "--refine 2"), ((7, 8, 6), "--block 3")])
+def test_solve_and_upscale_join_pores_alike(report, shape, more):
+    if COMM.rank == 0:
+        np.save("pores.npy", np.random.default_rng(1).random(shape) < (0.7 if len(shape) == 2 else 0.45))
+    COMM.barrier()
+    line = f"pores.npy {PORES} --size {'3 2 5'[: 2 * len(shape)]}"
+    solved = report(f"solve {line} {more} --flow y --tolerance 1e-6")
+    found = report(f"upscale {line} --refine {solved['refine']}")
+    assert solved["effective_conductivity"] == pytest.approx(found["upper"][1][1], rel=1e-9)
+    assert solved["lower_bound"] == pytest.approx(found["lower"][1][1]) and solved["lower_bound"] > 0
+
+
 def test_inspect_leaves_closed_pores_out(report):
     found = report(f"inspect channel.npy {PORES} --png a.png --paraview a.vtu")
     assert (found["fine_cells"], found["percolates"]) == (16, [True, False])
@@ -126,7 +144,7 @@ def test_a_deck_warns_of_what_it_cannot_hold(report):
         ("upscale rough.npy --to 2 2 2 --output a.txt", 2, ".grdecl"),
         ("upscale rough.npy --to 2 2 2 --output rough.npy", 1, "it is the input"),
         ("upscale rough.npy --refine 100000", 1, "Lower --refine"),
-        (f"solve channel.npy {PORES} --block 2", 1, "--floor"),
+        (f"solve channel.npy {PORES} --interpolation geometric", 1, "--floor"),
     ],
 )
 def test_a_refusal_is_one_line_before_any_work(run, line, status, cause):

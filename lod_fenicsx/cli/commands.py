@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import fem
 
-from .. import Geometric, LinearProblem, diagnose, flux, write_paraview
+from .. import Geometric, LinearProblem, analysis, diagnose, flux, write_paraview
 from ..interpolation.operators import resolve
 from ..upscaling.bounds import WIDE
 from ..upscaling.effective import no_path, wide_bounds
@@ -37,7 +37,8 @@ def solve(options: Namespace, console: Console) -> Report:
 
     model = source.model()
     report = {"file": options.file} | source.report | _summarise(model)
-    layers = defaults.layers(model.dim) if options.layers is None else options.layers
+    is_nested = model.coarse_mesh is not None and defaults.wants_nested(options)
+    layers = defaults.layers(options, model.dim, is_nested)
     report |= {"interpolation": options.interpolation, "layers": layers, "tolerance": options.tolerance}
     console.step(
         f"Solving on {report['fine_cells']:,} fine cells, with {options.interpolation} and k = {layers}"
@@ -48,7 +49,8 @@ def solve(options: Namespace, console: Console) -> Report:
     problem = LinearProblem(
         model.a,
         model.L,
-        coarse_mesh=model.coarse_mesh,
+        coarse_mesh=model.coarse_mesh if is_nested else None,
+        subdomains=None if is_nested else model.blocks,
         bcs=model.bcs,
         interpolation=operator,
         layers=layers,
@@ -58,6 +60,7 @@ def solve(options: Namespace, console: Console) -> Report:
     uh = problem.solve()
     initial_error, error, iterations = problem.space.convergence or (*[problem.estimate_error()] * 2, 0)
     report |= {
+        "subdomains": report["coarse_cells"] if is_nested else _count_subdomains(problem),
         "basis_functions": int(problem.space.dim),
         "error_before_iteration": float(initial_error),
         "iterations": int(iterations),
@@ -79,6 +82,11 @@ def solve(options: Namespace, console: Console) -> Report:
     if model.flow_axis is not None:
         report["lower_bound"] = _lower_bound(source, model, uh, report)
     return report | {"written": written}
+
+
+def _count_subdomains(problem: LinearProblem) -> int:
+    numbers, _ = analysis.subdomains(problem.space)
+    return int(value_range(numbers.function_space.mesh, numbers.x.array)[1]) + 1
 
 
 def _lower_bound(source: GridFlow | Geometry, model: Model, uh: fem.Function, report: Report) -> float | None:

@@ -10,28 +10,27 @@ from mpi4py import MPI
 
 type Report = dict[str, Any]
 
-SPELLINGS = {
-    r"`log_base`": "--log",
-    r"`blocks`": "--to",
-    r"`refine=(\w+)`": r"--refine \1",
-    r"`(shape|keyword|dtype|decimal|xyz|phases|threshold|floor|refine|conditions)`": r"--\1",
-    r'interpolation="([\w-]+)"': r"--interpolation \1",
-    r"interpolation=lod\.Geometric\(threshold=([^)]+)\)": r"--high-from \1",
-    r"Check it with estimate_error, or set a tolerance": "See the estimated error",
-    r"Use fewer layers \(not None\), a coarse mesh with fewer fine cells in each cell": (
-        "Use a smaller --layers, --block or --refine"
-    ),
-    r"or set a tolerance\.": "or set --tolerance.",
-    r"\bmore layers\b": "more --layers",
-    r"Raise the smallest values of the coefficient": "Raise the smallest values, as --floor does",
+_READING = "shape", "keyword", "dtype", "decimal", "xyz", "phases", "threshold", "floor"
+_SOLVING = "refine", "conditions", "interpolation", "layers", "tolerance"
+# The library's messages put an argument in backticks, alone or with a value after "=".
+FLAGS = {name: "--" + name.replace("_", "-") for name in _READING + _SOLVING} | {
+    "log_base": "--log",
+    "blocks": "--to",
+    "coarse_mesh": "--block and --interpolation",
+    "interpolation=lod.Geometric(threshold": "--high-from",
+    "estimate_error": "the summary's estimated error",
 }
+ARGUMENT = re.compile(r'`([^`]+?)(?:="?([^`=")]+)"?\)?)?`')
 
 
 def respell(message: str) -> str:
     """A message of the library as one line, with options in place of Python's arguments."""
-    for python, option in SPELLINGS.items():
-        message = re.sub(python, option, message)
-    return _printable(" ".join(message.split()))
+
+    def as_flag(match: re.Match[str]) -> str:
+        name, value = match.groups("")
+        return f"{FLAGS[name]} {value}".rstrip() if name in FLAGS else match[0]
+
+    return _printable(" ".join(ARGUMENT.sub(as_flag, message).split()))
 
 
 def describe(error: Exception) -> str:

@@ -4,6 +4,7 @@ Iteration to the tolerance is cheap, while a 3D patch costs the sixth power of i
 """
 
 import math
+from argparse import Namespace
 
 import numpy as np
 from mpi4py import MPI
@@ -15,10 +16,28 @@ _BLOCKS = {1: (8, 1024, 1000), 2: (8, 48, 2000), 3: (6, 8, 6000)}
 # For each dimension: how often a mesh is halved as a rule, and at most to resolve a field.
 _HALVINGS = {1: (4, 10), 2: (3, 6), 3: (2, 3)}
 MANY_CELLS = 2_000_000  # A mesh is halved less often if it would have more than this.
-BYTES_PER_CELL = {1: 600, 2: 1500, 3: 4000}  # A little under the measured peaks of a solve
+BYTES_PER_CELL = {1: 600, 2: 1100, 3: 4000}  # A little under the measured peaks of a solve
 
 
-def layers(dim: int) -> int:
+def wants_nested(options: Namespace) -> bool:
+    """Whether to solve on a coarse and a fine mesh, where there are both.
+
+    To reach a tolerance, one mesh without patches is faster. So that is used, unless an option is about
+    the basis itself.
+    """
+    if options.interpolation != "spectral":  # The paper's operators need a coarse mesh, be it the fine one.
+        return True
+    is_about_basis = (
+        options.matrix or options.block or options.layers is not None or options.tolerance is None
+    )
+    return bool(is_about_basis) and options.refine != 0
+
+
+def layers(options: Namespace, dim: int, is_nested: bool) -> int:
+    if options.layers is not None:
+        return options.layers
+    if not is_nested and options.tolerance is not None and not options.matrix:
+        return 0
     return 1 if dim == 3 else 2
 
 

@@ -4,10 +4,12 @@ import math
 from argparse import Namespace
 
 import numpy as np
+from dolfinx.mesh import Mesh, MeshTags, meshtags
 from mpi4py import MPI
 
-from .. import meshes_from_array
+from .. import coefficient_from_array, meshes_from_array
 from ..upscaling.bounds import bound
+from ..upscaling.inputs import block_cuts
 from ..upscaling.paths import Paths
 from ..upscaling.pores import pore_coefficient
 from ..upscaling.samples import Samples
@@ -45,21 +47,18 @@ class GridFlow:
     def _on_nested_meshes(self) -> Model:
         shape, values, spacing, dim = self._shape, self._values, self.grid.spacing, len(self._shape)
         defaults.check_size(math.prod(shape) * self._parts**dim, dim)
-        block = self._options.block or defaults.block(values, spacing, self._parts)
-        if len(block) not in (1, dim):
-            raise ValueError(f"--block takes one number, or one for each of the {dim} axes")
-        self.report["block"] = block = [min(count, n) for count, n in zip(block * dim, shape)]
-        coarse_mesh, _, coefficient = meshes_from_array(
+        block = self._block(self._options.block or defaults.block(values, spacing, self._parts))
+        coarse_mesh, mesh, coefficient = meshes_from_array(
             values, block=block, spacing=spacing, refine=self._parts, diagonal=values.ndim > dim
         )
-        return Model(coarse_mesh, coefficient, self._high_from)
+        return Model(coarse_mesh, coefficient, self._high_from, blocks=self._labels(mesh, block))
 
     def _on_pores(self) -> Model:
         options, dim = self._options, len(self._shape)
-        if options.block or options.interpolation != "spectral":
+        if options.interpolation != "spectral":
             raise ValueError(
-                "a phase of zero leaves no coarse mesh for --block or the paper's operators; "
-                "leave out --block and --interpolation, or give a --floor"
+                "a phase of zero leaves no coarse mesh for the paper's operators; "
+                "leave out --interpolation, or give a --floor"
             )
         pores = self._paths.crossing([self.axis])
         if (pores.conducts() & ~pores.values.all(axis=0)).any():
@@ -67,4 +66,24 @@ class GridFlow:
         defaults.check_size(int(pores.conducts().sum()) * self._parts**dim, dim)
         model = Model(None, pore_coefficient(MPI.COMM_WORLD, pores.refined(self._parts)))
         model.lower, model.upper = np.zeros(dim), np.array([widths.sum() for widths in self.grid.spacing])
+        if options.block:
+            model.blocks = self._labels(model.mesh, self._block(options.block))
         return model
+
+    def _block(self, given: list[int]) -> list[int]:
+        dim = len(self._shape)
+        if len(given) not in (1, dim):
+            raise ValueError(f"--block takes one number, or one for each of the {dim} axes")
+        self.report["block"] = [min(count, n) for count, n in zip(given * dim, self._shape)]
+        return self.report["block"]
+
+    def _labels(self, mesh: Mesh, block: list[int]) -> MeshTags:
+        """The number of each cell's block, as `meshes_from_array` cuts them."""
+        counts = [max(1, round(n / count)) for n, count in zip(self._shape, block)]
+        cuts = block_cuts(self._shape, counts)
+        widths = [np.add.reduceat(along, cut[:-1]) for along, cut in zip(self.grid.spacing, cuts)]
+        numbers = np.arange(math.prod(counts)).reshape(counts)
+        labels = coefficient_from_array(mesh, numbers, spacing=widths, origin=[0] * len(counts))
+        cells = np.arange(mesh.topology.index_map(len(counts)).size_local, dtype=np.int32)
+        values = labels.x.array[labels.function_space.dofmap.list[cells, 0]]
+        return meshtags(mesh, len(counts), cells, values.astype(np.int32))

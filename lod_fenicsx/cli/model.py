@@ -24,6 +24,7 @@ class Model:
     bcs: list[fem.DirichletBC] = field(default_factory=list)
     outlets: dict[str, tuple[fem.DirichletBC | MeshTags, int | None]] = field(default_factory=dict)
     flow_axis: int | None = None
+    blocks: MeshTags | None = None  # A field's coarse cells, as labels of the fine ones
 
     def __post_init__(self) -> None:
         self.mesh = self.coefficient.function_space.mesh
