@@ -325,6 +325,7 @@ def test_no_reader_names_a_python_argument_to_the_commands_user():
     [
         ("rough.npy", False, 0),
         ("rough.npy --block 4", True, 2),
+        ("layers.raw --shape 5 3 4 --dtype >f4 --phases 1..4=1", True, 1),
         ("rough.npy -k 1", True, 1),
         ("rough.npy --tolerance none", True, 2),
         ("rough.npy --matrix a.mtx", True, 2),
@@ -340,6 +341,7 @@ def test_one_mesh_is_used_unless_an_option_is_about_the_basis(report, monkeypatc
 
     used = {}
     monkeypatch.setattr(commands, "LinearProblem", watched)
+    monkeypatch.setattr(defaults, "FEW_CELLS", 400)
     found = report(f"solve {line}")
     assert (used["coarse_mesh"] is not None, used["layers"], found["layers"]) == (is_nested, layers, layers)
     if "rough" in line:

@@ -37,7 +37,7 @@ def solve(options: Namespace, console: Console) -> Report:
 
     model = source.model()
     report = {"file": options.file} | source.report | _summarise(model)
-    is_nested = model.coarse_mesh is not None and defaults.wants_nested(options)
+    is_nested = model.coarse_mesh is not None and defaults.wants_nested(options, report["fine_cells"])
     layers = defaults.layers(options, model.dim, is_nested)
     report |= {"interpolation": options.interpolation, "layers": layers, "tolerance": options.tolerance}
     console.step(

@@ -15,17 +15,20 @@ from ..runtime.memory import require_memory
 _BLOCKS = {1: (8, 1024, 1000), 2: (8, 48, 2000), 3: (6, 8, 6000)}
 # For each dimension: how often a mesh is halved as a rule, and at most to resolve a field.
 _HALVINGS = {1: (4, 10), 2: (3, 6), 3: (2, 3)}
+FEW_CELLS = 5000  # A smaller field takes no time either way, and patches bring it closer.
 MANY_CELLS = 2_000_000  # A mesh is halved less often if it would have more than this.
 BYTES_PER_CELL = {1: 600, 2: 1100, 3: 4000}  # A little under the measured peaks of a solve
 
 
-def wants_nested(options: Namespace) -> bool:
+def wants_nested(options: Namespace, fine_cells: int) -> bool:
     """Whether to solve on a coarse and a fine mesh, where there are both.
 
     To reach a tolerance, one mesh without patches is faster. So that is used, unless an option is about
     the basis itself.
     """
     if options.interpolation != "spectral":  # The paper's operators need a coarse mesh, be it the fine one.
+        return True
+    if not options.is_mesh and fine_cells < FEW_CELLS:
         return True
     is_about_basis = (
         options.matrix or options.block or options.layers is not None or options.tolerance is None
