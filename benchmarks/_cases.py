@@ -14,6 +14,7 @@ import lod_fenicsx as lod
 COMM = MPI.COMM_WORLD
 MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_atol": 0, "pc_type": "hypre"}
+ROUGH_MULTIGRID = MULTIGRID | {"ksp_rtol": 1e-6}
 
 warnings.simplefilter("ignore", lod.CoverageWarning)
 lod.abort_on_error()
@@ -49,6 +50,56 @@ class Case:
         return LinearProblem(
             self.a, self.L, bcs=self.bcs, petsc_options=options, petsc_options_prefix="fine_"
         )
+
+
+class Composite:
+    """Random stiff inclusions on one mesh: diffusion with f = 1, or elasticity under its weight."""
+
+    def __init__(self, cell, n, contrast=1e3, elastic=False):
+        kind, dim = mesh.CellType[cell], 3 if cell.endswith("hedron") else 2
+        self.mesh = (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(COMM, *[n] * dim, kind)
+        self.V = V = fem.functionspace(self.mesh, ("Lagrange", 1, (dim,) if elastic else ()))
+        self.A = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
+        self.A.interpolate(lambda x: np.where(inclusions(x, dim, n), contrast, 1))
+        self.u, self.v = u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        if elastic:  # Poisson's ratio is 0.3.
+            e, w = ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))
+            self.a, self.L = (
+                self.A * (ufl.inner(e, w) + 0.75 * ufl.tr(e) * ufl.tr(w)) * ufl.dx,
+                v[dim - 1] * ufl.dx,
+            )
+        else:
+            self.a, self.L = self.A * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx
+        ends = fem.locate_dofs_geometrical(V, lambda x: np.abs(x[0] - 0.5) > 0.5 - 1e-9)
+        self.bcs = [fem.dirichletbc(np.zeros(V.value_shape), ends, V)]
+
+    def problem(self, **options):
+        return lod.LinearProblem(self.a, self.L, bcs=self.bcs, **options)
+
+    def space(self, **options):
+        return lod.MultiscaleSpace(self.a, bcs=self.bcs, **options)
+
+    fine_problem = Case.fine_problem
+
+
+def inclusions(x, dim, n):
+    """Where a random sum of waves is high: a quarter of the square or a seventh of the cube, in islands."""
+    random, field = np.random.default_rng(0), 0
+    for _ in range(32):
+        field = field + np.cos(
+            random.normal(size=dim) * n / (8 if dim == 2 else 3) @ x[:dim] + random.uniform(0, 7)
+        )
+    return field > 4 * (0.67 if dim == 2 else 1.07)
+
+
+def row(*entries):
+    if COMM.rank == 0:
+        print("|", " | ".join(map(str, entries)), "|", flush=True)
+
+
+def header(*names):
+    row(*names)
+    row(*["---"] * len(names))
 
 
 def solved(problem):

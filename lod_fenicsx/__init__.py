@@ -1,4 +1,4 @@
-"""Localized Orthogonal Decomposition for high-contrast diffusion problems, on DOLFINx."""
+"""Localized Orthogonal Decomposition for high-contrast diffusion and elasticity, on DOLFINx."""
 
 from importlib import import_module
 from importlib.metadata import version

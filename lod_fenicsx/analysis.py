@@ -76,7 +76,7 @@ def patch_cells(space: MultiscaleSpace, point: ArrayLike, layers: int | None = N
 
 
 def basis_function(space: MultiscaleSpace, number: int) -> fem.Function:
-    """A basis function: φ_z − Q_k φ_z for the number of a node z."""
+    """A basis function. For the number of a node z it is φ_z − Q_k φ_z. `subdomains` counts the others."""
     _check_number(number, space.dim, "basis functions")
     return space.function(np.arange(space.dim) == number)
 

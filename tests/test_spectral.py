@@ -1,11 +1,14 @@
 """The spectral operator cures what the paper's operators cannot: inclusions and channels without a node."""
 
+import dense_spectral
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from dense_lod import DenseLod
 from mpi4py import MPI
-from problems import Diffusion, distance, ignore_coverage, left, nested_pair, rough
+from problems import Diffusion, distance, gathered, ignore_coverage, left, nested_pair, rough
+from scipy.spatial import KDTree
 
 import lod_fenicsx as lod
 from lod_fenicsx.fine.assembly import SparseBlock
@@ -90,3 +93,18 @@ def test_hats_that_shrink_to_round_off_do_no_harm_at_the_highest_contrast():
     for layers in (5, 6, 7):
         uh = case.solve(interpolation="spectral", layers=layers)
         assert lod.energy_error(case.a, uh, fine) < 5e-7  # The fine solution's own round-off is about 1e-7.
+
+
+@pytest.mark.parametrize(
+    ("cell", "n", "ratio"), [("triangle", 4, 5), ("quadrilateral", 4, 3), ("tetrahedron", 2, 3)]
+)
+@pytest.mark.parametrize("layers", [0, 1])
+def test_the_solution_is_that_of_a_dense_implementation(cell, n, ratio, layers):
+    fields = {"A": rough(1e3, two_valued=True), "f": lambda x: 1 + x[0], "g": lambda x: np.sin(5 * x[1])}
+    case = Diffusion(nested_pair(cell, n, ratio, warp=1), **fields, dirichlet=left)
+    dense = DenseLod(case.coarse, case.fine, **fields, is_fixed=left)
+    expected, dim = dense_spectral.on_a_coarse_mesh(dense, layers)
+    problem = case.problem(interpolation="spectral", layers=layers)
+    x, values = gathered(problem.solve())
+    assert problem.space.dim == dim
+    assert np.abs(values - expected[KDTree(dense.x).query(x)[1]]).max() < 1e-7 * np.abs(expected).max()

@@ -25,7 +25,7 @@ def check_definite(condensation: Condensation) -> None:
         each.schur[: len(each.names), : len(each.names)] + np.diag(1e-14 * each.diagonal)
         for each in subdomains
     ]
-    local = sp.coo_array(sp.block_diag([np.zeros((0, 0)), *blocks]))
+    local = sp.coo_array(sp.block_diag([sp.coo_array((0, 0)), *blocks]))
     entries = sp.coo_array((local.data, (numbers[local.row], numbers[local.col])), shape=(size, size))
     own = share(comm, size)
     with (

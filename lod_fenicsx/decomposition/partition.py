@@ -17,7 +17,7 @@ from .neighbours import Neighbours
 WIDTHS = {1: (64, 8), 2: (32, 8), 3: (8, 5)}
 FEW_SUBDOMAINS = 64  # Smaller meshes get smaller subdomains, down to the least width, rather than fewer.
 BINS, ZOOMS = 128, 4
-THIN = 6  # So few cells across are not cut again, if there are many more along another axis.
+THIN = 4  # So few cells across are not cut again, if there are many more along another axis.
 
 
 class Partition(NamedTuple):
@@ -48,16 +48,22 @@ def partition(mesh: Mesh, degree: int, subdomains: int | MeshTags | None) -> Par
         raise ValueError(
             f"subdomains must be a whole number from 1 up, or cell MeshTags, not {subdomains!r}."
         )
-    return _cut(mesh, int(subdomains))
+    # Subdomains of single cells would have more modes than dofs.
+    return _cut(mesh, max(1, min(int(subdomains), int(_count_nodes(mesh, degree) / 2**mesh.topology.dim))))
 
 
 def cells_in_a_box(mesh: Mesh) -> int:
     return {"triangle": 2, "tetrahedron": 6}.get(mesh.topology.cell_name(), 1)
 
 
-def default_count(mesh: Mesh, degree: int) -> int:
+def _count_nodes(mesh: Mesh, degree: int) -> float:
+    """About, and without those that a boundary adds."""
     dim = mesh.topology.dim
-    nodes = mesh.topology.index_map(dim).size_global / cells_in_a_box(mesh) * degree**dim
+    return mesh.topology.index_map(dim).size_global / cells_in_a_box(mesh) * degree**dim
+
+
+def default_count(mesh: Mesh, degree: int) -> int:
+    dim, nodes = mesh.topology.dim, _count_nodes(mesh, degree)
     usual, least = WIDTHS[dim]
     return max(1, round(max(nodes / usual**dim, min(FEW_SUBDOMAINS, nodes / max(least, 3 * degree) ** dim))))
 
@@ -144,19 +150,23 @@ def _quantiles(
     span, rows = np.where(top > low, top - low, 1), np.arange(len(low))
     start, width = low - span / np.pi**3, span * (1 + np.e**-2)
     below, inside = np.zeros(len(low), np.int64), np.arange(len(along), dtype=np.int32)
-    best, positions = np.full(len(low), -cells.max()), np.zeros(len(low))
-    for _ in range(ZOOMS):
+    best, positions, least = np.zeros(len(low), np.int64), np.zeros(len(low)), np.full(len(low), np.inf)
+    for zoom in range(ZOOMS):
         width = width / BINS
         counts, inside = _histogram(branch, along, inside, start, width)
-        totals = below[:, None] + np.cumsum(np.pad(comm.allreduce(counts), [(0, 0), (1, 0)]), axis=1)
-        misses = np.where(
-            (totals > 0) & (totals < cells[:, None]), abs(totals - wanted[:, None] + 0.1), np.inf
+        counts = np.pad(comm.allreduce(counts), [(0, 0), (1, 1)])
+        totals = below[:, None] + np.cumsum(counts[:, :-1], axis=1)
+        # A cut in a gap between rows of cells is worth some imbalance. One through a row leaves a comb.
+        costs = (
+            abs(totals - wanted[:, None] + 0.1) + counts[:, :-1] + counts[:, 1:] + zoom * cells[:, None] / 8
         )
-        edge = misses.argmin(axis=1)
-        is_better = misses[rows, edge] < abs(best - wanted + 0.1) - 0.01 * cells
-        best[is_better], positions[is_better] = (
-            totals[rows, edge][is_better],
-            (start + edge * width)[is_better],
+        costs[(totals == 0) | (totals == cells[:, None])] = np.inf
+        edge = costs.argmin(axis=1)
+        is_better = costs[rows, edge] < least
+        least = np.minimum(least, costs[rows, edge])
+        best, positions = (
+            np.where(is_better, totals[rows, edge], best),
+            np.where(is_better, start + edge * width, positions),
         )
         crossing = (totals[:, 1:-1] <= wanted[:, None]).sum(axis=1)
         start, below = start + crossing * width, totals[rows, crossing]

@@ -1,7 +1,5 @@
 """The connected pieces of the subdomains, and the connected parts of the domain."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -24,31 +22,21 @@ class Parts:
     """A *piece* is a connected set of cells in one subdomain. Pieces that share dofs make up a *part*.
 
     Attributes:
-        piece: The piece of each broken dof. Pieces are numbered over all ranks.
         part: The part of each broken dof.
         count: The number of parts.
     """
 
     def __init__(self, mesh: Decomposition) -> None:
-        self._mesh = mesh
         if mesh.partition.is_connected:
             own = (mesh.dof_subdomains()[:: mesh.block] - mesh.owned.start).astype(np.int32)
         else:
             own = connected_nodes(mesh.cells, len(mesh.x))
-        first, self._pieces = start_and_total(mesh.comm, int(own.max(initial=-1)) + 1)
-        self.piece = np.repeat(own + np.int32(first), mesh.block)
+        first, pieces = start_and_total(mesh.comm, int(own.max(initial=-1)) + 1)
+        piece = np.repeat(own + np.int32(first), mesh.block)
 
-        twin = mesh.pull(mesh.join(self.piece.astype(float))).astype(np.int64)
-        differs = twin != self.piece
-        links = mesh.ownership.everywhere(np.unique(twin[differs] * self._pieces + self.piece[differs]))
-        graph = sp.csr_array((links >= 0, np.divmod(links, self._pieces)), shape=(self._pieces,) * 2)
+        twin = mesh.pull(mesh.join(piece.astype(float))).astype(np.int64)
+        differs = twin != piece
+        links = mesh.ownership.everywhere(np.unique(twin[differs] * pieces + piece[differs]))
+        graph = sp.csr_array((links >= 0, np.divmod(links, pieces)), shape=(pieces,) * 2)
         self.count, part_of_piece = sp.csgraph.connected_components(graph, directed=False)
-        self.part = part_of_piece[self.piece]
-
-    @cached_property
-    def leads(self) -> np.ndarray:
-        """Marks one copy of each dof: that in the piece with the fewest dofs of its own."""
-        mesh = self._mesh
-        own_dofs = np.bincount(self.piece[mesh.copies == 1], minlength=self._pieces)
-        claims = (mesh.dof_subdomains() - mesh.size * own_dofs[self.piece]).astype(float)
-        return claims == mesh.pull(mesh.join(claims))
+        self.part = part_of_piece[piece]

@@ -1,21 +1,35 @@
 """The shapes of the subdomains: their widths, also where cells are stretched, and their outlines."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from ..meshing.cells import OBLIQUE
 from ..runtime.compiled import compiled
 from .broken import Decomposition
 from .partition import cells_in_a_box
 
-HARMLESS_STRETCH = 2.2
+HARMLESS_STRETCH = 1.5
+STRETCHED_SHARE = 0.2  # of the width that thin cells suggest. The full one would keep too few modes.
 
 
 def widths_in_nodes(mesh: Decomposition) -> dict[int, float]:
-    """r of each owned subdomain: about its diameter over the distance of the nodes across its cells."""
-    counts = mesh.counts[mesh.owned]
-    widths = mesh.V.ufl_element().degree * (counts / cells_in_a_box(mesh.V.mesh)) ** (1 / mesh.dim)
-    logarithms = np.add.reduceat(_log_stretches(mesh.x, mesh.cells, mesh.dim), mesh.cell_starts[:-1])
-    stretches = np.exp(logarithms / counts) / HARMLESS_STRETCH
-    return dict(zip(mesh.owned, (np.maximum(widths, 1) * np.maximum(stretches, 1)).tolist()))
+    """r of each owned subdomain: how many nodes lie along it, or would if its cells were not stretched."""
+    degree, found = mesh.V.ufl_element().degree, {}
+    stretches, thicknesses = _logarithms_of_shapes(mesh.x, mesh.cells, mesh.dim)
+    for T in mesh.owned:
+        cells, x, is_shared = (
+            mesh.cells_of(T),
+            mesh.x[mesh.nodes_of(T)],
+            mesh.copies[mesh.dofs_of(T)][:: mesh.block] > 1,
+        )
+        across = (mesh.counts[T] / cells_in_a_box(mesh.V.mesh)) ** (1 / mesh.dim)
+        if np.exp(stretches[cells].mean()) > HARMLESS_STRETCH:
+            # The points of a square are on average a sixth of its side from its rim.
+            rim = x[is_shared] if is_shared.any() else x[[(x @ OBLIQUE).argmin()]]
+            side = 6 * KDTree(rim).query(x)[0].mean()
+            across = max(across, STRETCHED_SHARE * side / np.exp(thicknesses[cells].mean()))
+        found[T] = degree * max(across, 1)
+    return found
 
 
 def outlines(mesh: Decomposition) -> np.ndarray:
@@ -30,9 +44,9 @@ def outlines(mesh: Decomposition) -> np.ndarray:
 
 
 @compiled
-def _log_stretches(x: np.ndarray, cells: np.ndarray, dim: int) -> np.ndarray:
-    """Of each cell's mean side over its thickness, from the invariants of its nodes' covariance."""
-    found, C, mean = np.zeros(len(cells)), np.empty((3, 3)), np.empty(3)
+def _logarithms_of_shapes(x: np.ndarray, cells: np.ndarray, dim: int) -> np.ndarray:
+    """Of each cell's mean side over its thickness, and of that, from its nodes' covariance."""
+    found, C, mean = np.zeros((2, len(cells))), np.empty((3, 3)), np.empty(3)
     for c in range(len(cells) if dim > 1 else 0):
         C[:], mean[:] = 0, 0
         for node in cells[c]:
@@ -48,5 +62,6 @@ def _log_stretches(x: np.ndarray, cells: np.ndarray, dim: int) -> np.ndarray:
         third = xx * yy * zz + 2 * xy * xz * yz - xx * yz**2 - yy * xz**2 - zz * xy**2
         lower, top = (first, second) if dim == 2 else (second, third)
         top = max(top, 1e-15 * first * lower)
-        found[c] = (np.log(lower / dim) + (1 / dim - 1) * np.log(top)) / 2
+        found[1, c] = np.log(4 * top / (lower * cells.shape[1])) / 2
+        found[0, c] = np.log(top * (4 / (dim * cells.shape[1])) ** dim) / (2 * dim) - found[1, c]
     return found

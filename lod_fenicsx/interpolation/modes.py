@@ -64,33 +64,32 @@ def _below(
 
     Like inclusions give many nearly equal eigenvalues, which a block finds and a Lanczos run can miss.
     """
-    weights = W.diagonal()
-    size, factor, random = len(weights), None, np.random.default_rng(0)
+    roots = np.sqrt(W.diagonal())
+    size, factor, random = len(roots), None, np.random.default_rng(0)
     loads, wanted = np.zeros((0, size)), 8 * (size // len(x))
     while 3 * wanted <= size:
         if factor is None:
-            factor, shift = _shifted_factor(K, W, search.shift * cutoff, points)
-        loads = np.vstack([loads, _noise(random, wanted - len(loads), x, size) * np.sqrt(weights)])
+            factor = _shifted_factor(K, W, search.shift * cutoff, points)
+        loads = np.vstack([loads, _noise(random, wanted - len(loads), x, size) * roots])
         for step in range(MOST_STEPS):
             block = loads.copy()
             factor.forward(block)
             factor.backward(block)
-            moments = W.times(block)
-            # Rayleigh-Ritz: the block times the shifted matrix is the loads.
-            inverses, mix = scipy.linalg.eigh(block @ moments.T, block @ loads.T, check_finite=False)
-            values, mix = 1 / inverses[::-1] - shift, (mix / np.sqrt(inverses))[:, ::-1]
+            if not step:  # The slowest modes still dominate all rows.
+                block = np.linalg.qr((block * roots).T)[0].T / roots
+            forces, moments = K.times(block), W.times(block)
+            values, mix = scipy.linalg.eigh(block @ forces.T, block @ moments.T, check_finite=False)
             if values[-1] < search.reach * cutoff:
                 break
-            previous, loads = mix.T @ loads, mix.T @ moments
-            watched = slice(np.count_nonzero(values < cutoff) + 1)
-            misses = previous[watched] - (values[watched, None] + shift) * loads[watched]
-            is_settled = np.sqrt(misses**2 @ (1 / weights)) < np.maximum(
+            loads, watched = mix.T @ moments, slice(np.count_nonzero(values < cutoff) + 1)
+            misses = mix.T[watched] @ forces - values[watched, None] * loads[watched]
+            is_settled = np.linalg.norm(misses / roots, axis=1) < np.maximum(
                 cutoff / 100, values[watched] - cutoff
             )
             if step == MOST_STEPS - 1 or (step and is_settled.all()):
                 return mix[:, values < cutoff].T @ block
         wanted *= 2
-    scale = weights**-0.5
+    scale = 1 / roots
     values, modes = scipy.linalg.eigh(*(A.tocsr().toarray() * np.outer(scale, scale) for A in (K, W)))
     return modes.T[values < cutoff] * scale
 
@@ -102,9 +101,7 @@ def _noise(random: np.random.Generator, count: int, x: np.ndarray, size: int) ->
     return np.sin(phases.reshape(count, size))
 
 
-def _shifted_factor(
-    K: SparseBlock, W: SparseBlock, shift: float, points: np.ndarray
-) -> tuple[PartialCholesky, float]:
+def _shifted_factor(K: SparseBlock, W: SparseBlock, shift: float, points: np.ndarray) -> PartialCholesky:
     """Of K + shift W. Negative terms in K may need a larger shift."""
     size = len(points)
     places = K.diagonal_places() if len(W.data) == size else slice(None)
@@ -113,7 +110,7 @@ def _shifted_factor(
         entries[places] += shift * W.data
         try:
             nothing = np.zeros((0, size))
-            return PartialCholesky(K.having(entries), nothing, np.arange(size), np.arange(0), points), shift
+            return PartialCholesky(K.having(entries), nothing, np.arange(size), np.arange(0), points)
         except ValueError:
             if (shift := 8 * shift) > 1e8:
                 raise

@@ -23,6 +23,7 @@ from .scheme import Expected, Scheme, local_keys, source_seeds, stacked
 RELAXATION = 1 / 4
 # A tiny shift makes the modes of floating inclusions exact, as high contrast needs.
 SEARCH = Search(shift=1e-4, reach=4)
+CROWDED = 0.7  # functions for each dof of a subdomain's share
 DEPENDENT = 1e-6  # The share of a combination of modes or moments below which it counts as nothing
 
 
@@ -37,11 +38,13 @@ class OneMeshScheme(Scheme):
         source_degree: int | None = None,
         cutoff: float = 3.0,
         inertia: Inertia | None = None,
+        is_independent: bool = True,
     ) -> None:
+        """A basis that need not be independent keeps all modes, even in tiny subdomains."""
         super().__init__(problem, source_degree)
         self._cutoff, self.inertia = cutoff, inertia
         self.kept = (self.mesh.copies > 1) | problem.motions.anchors
-        self._led = problem.motions.parts.leads & ~problem.fixed
+        self._is_independent = is_independent
         self._extensions = Memo[tuple[Rows, Rows]]()
 
     def expected(self) -> Expected:
@@ -66,16 +69,16 @@ class OneMeshScheme(Scheme):
         moments = super().sources(T, constraints)
         if not len(moments):
             return moments
-        led, modes = self._led[self.mesh.dofs_of(T)], constraints.modes
+        counted, modes = self._counted(T, len(moments) + len(constraints.keys)), constraints.modes
         assert modes is not None
         rests = moments - moments @ modes.T @ constraints.rows
-        known, kept = scipy.linalg.orth(_unit(constraints.rows[:, led]).T, 1e-13).T, []
+        known, kept = scipy.linalg.orth(_unit(constraints.rows[:, counted]).T, 1e-13).T, []
         for moment, rest in zip(moments, rests):
-            new = moment[led] - moment[led] @ known.T @ known
+            new = moment[counted] - moment[counted] @ known.T @ known
             if np.linalg.norm(new) > 1e3 * DEPENDENT * np.linalg.norm(moment):
                 known = np.vstack([known, _unit(new)])
                 kept.append(rest)
-        return np.reshape(kept, (-1, len(led)))
+        return np.reshape(kept, (-1, len(counted)))
 
     def seeds(
         self, condensation: Condensation, operator: int, layers: int | None, some: list[int]
@@ -140,6 +143,25 @@ class OneMeshScheme(Scheme):
     def _widths(self) -> dict[int, float]:
         return widths_in_nodes(self.mesh)
 
+    def is_crowded(self, T: int, functions: int) -> bool:
+        """Whether a subdomain has so many functions for its size that they may depend on its neighbours'."""
+        dofs = self.mesh.dofs_of(T)
+        return functions > CROWDED * np.sum(1 / self.mesh.copies[dofs], where=~self.problem.fixed[dofs])
+
+    def _counted(self, T: int, functions: int) -> np.ndarray:
+        """The dofs on which a subdomain's functions must be independent.
+
+        Counting a shared dof for its last holder alone makes all seeds independent. But it also drops modes
+        that the accuracy needs, so it is kept for crowded subdomains.
+        """
+        dofs = self.mesh.dofs_of(T)
+        if self._is_independent and self.is_crowded(T, functions):
+            last_holders = self.mesh.holders.indices[
+                self.mesh.holders.indptr[self.mesh.classes[dofs] + 1] - 1
+            ]
+            return ~self.problem.fixed[dofs] & (last_holders == T)
+        return ~self.problem.fixed[dofs]
+
     def _on_subdomain(self, K: SparseBlock, T: int) -> Constraints:
         mesh = self.mesh
         weights = np.abs(K.diagonal()) / (2 * mesh.dim * self._widths[T] ** 2)
@@ -155,19 +177,16 @@ class OneMeshScheme(Scheme):
         ranks = np.argsort(np.argsort(x @ OBLIQUE))
         phases = np.sin(np.outer(ranks**2, [1, 2, 3]))
         modes = slow_modes(K, W, self._cutoff, SEARCH, dof_points(mesh, T), phases, motions)
-        modes = inner_ones_apart(_independent(modes, self._led[mesh.dofs_of(T)]), W, self.outer(T))
+        modes = inner_ones_apart(_independent(modes, self._counted(T, len(modes))), W, self.outer(T))
         rows = W.times(modes)
         keys = local_keys(T, np.arange(len(rows)))
         return Constraints(keys, rows, np.linalg.norm(rows, axis=1), RELAXATION, modes)
 
 
-def _independent(modes: np.ndarray, led: np.ndarray) -> np.ndarray:
-    """Drop the combinations that vanish on the dofs that the subdomain leads.
-
-    Every free dof has one leader, by one order of all pieces. So the seeds of the rest are independent.
-    """
+def _independent(modes: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """Drop the combinations that vanish on some dofs."""
     Q, R = np.linalg.qr(modes.T)
-    shares, mixes = np.linalg.eigh(Q[led].T @ Q[led])
+    shares, mixes = np.linalg.eigh(Q[counted].T @ Q[counted])
     if not (is_lost := shares < DEPENDENT**2).any():
         return modes
     lost = scipy.linalg.solve_triangular(R, mixes[:, is_lost])

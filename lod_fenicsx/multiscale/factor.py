@@ -1,6 +1,7 @@
 """PETSc's solver for a coarse matrix, of which each rank has a part."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 import scipy.sparse as sp
@@ -54,7 +55,7 @@ class Factor:
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         def work() -> np.ndarray:
-            with self._solver.configured():
+            with self._solver.configured() if self._solver.has_options else nullcontext():
                 own = self._solver.solve((self._scale * rhs)[:, share(self._team, rhs.shape[1])])
             return self._scale * np.hstack(self._team.allgather(own))
 

@@ -67,8 +67,8 @@ class Galerkin:
         for _ in range(MOST_PASSES):
             load = basis.condensation.load_of(step)
             slope, curvature = comm.allreduce(np.array([np.vecdot(residuals, step), np.vecdot(load, step)]))
-            # A much longer step would be one that round-off has made.
-            length = np.divide(slope, curvature, where=curvature > 0, out=np.zeros_like(slope)).clip(0, 1)
+            # The best length, but at most 1: only round-off asks for a much longer step.
+            length = np.divide(slope, np.maximum(curvature, slope), where=slope > 0, out=np.zeros_like(slope))
             v += length[:, None] * step
             residuals, before, gain = residuals - length[:, None] * load, gain, length * slope
             if np.all((gain <= negligible) | (gain > before / 2)):

@@ -10,6 +10,7 @@ from ..correctors.condensation import Condensation
 from ..correctors.definiteness import check_definite
 from ..correctors.sweep import Patches
 from ..fine.assembler import in_parts, whole
+from ..fine.problem import FineProblem
 from ..fine.stiffness import Stiffness
 from ..interpolation.one_mesh import OneMeshScheme
 from ..interpolation.scheme import Scheme
@@ -227,12 +228,16 @@ class Method:
         self.complete()
         with self.monitor.phase("iteration"):
             if stiffness is not None and not np.array_equal(stiffness.stamps, self.stiffness.stamps):
-                return IterationLevels(OneMeshScheme(self.problem)).follow(stiffness)
-            scheme = self.schemes[0]
-            is_own = isinstance(scheme, OneMeshScheme)
-            self._levels = self._levels or IterationLevels(scheme if is_own else OneMeshScheme(self.problem))
-            own = self.galerkin if is_own and self.layers == 0 else None
-            return self._levels.follow(self.stiffness, self.condensation if is_own else None, own)
+                return IterationLevels(self.problem).follow(stiffness)
+            self._levels = self._levels or IterationLevels(self.problem)
+            scheme, own = self.schemes[0], self.condensation.subdomains
+            if not isinstance(scheme, OneMeshScheme) or self.mesh.is_anywhere(
+                any(scheme.is_crowded(T, each.multipliers) for T, each in own.items())
+            ):
+                return self._levels.follow(self.stiffness)
+            return self._levels.follow(
+                self.stiffness, self.condensation, self.galerkin if self.layers == 0 else None
+            )
 
     def _take_inertia(self) -> None:
         if (inertia := self.setting.inertia) is None:
@@ -255,8 +260,9 @@ class Method:
 class IterationLevels:
     """What the iteration stands on: the one-mesh spectral space without layers, on the same subdomains."""
 
-    def __init__(self, scheme: Scheme) -> None:
-        self._monitor, self._condenser = scheme.problem.monitor, Condenser([scheme])
+    def __init__(self, problem: FineProblem) -> None:
+        scheme = OneMeshScheme(problem, is_independent=False)
+        self._monitor, self._condenser = problem.monitor, Condenser([scheme])
         self._bases = Bases(
             [scheme], Patches(self._monitor, 0, prefix="lod_iteration_"), None, "lod_iteration_"
         )

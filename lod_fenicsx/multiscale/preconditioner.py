@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ..correctors.condensation import Condensed, definite_factor
@@ -9,6 +10,7 @@ from ..correctors.interface import Interface
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import collective
 from ..runtime.petsc import destroying
+from ..runtime.rows import joined, starts_of
 from ..runtime.versions import Memo
 from .galerkin import Galerkin
 
@@ -23,15 +25,20 @@ class TwoLevel:
     def __init__(self, coarse: Galerkin, factors: Memo[np.ndarray]) -> None:
         """`factors` keeps those of the S_T from one version to the next."""
         self._coarse, self.condensation = coarse, coarse.basis.condensation
-        self._interface = Interface(self.condensation)
+        self._interface, self._comm = Interface(self.condensation), self.condensation.mesh.comm
         subdomains = [(T, each) for T, each in self.condensation.subdomains.items() if len(each.boundary)]
-        with collective(self.condensation.mesh.comm):
+        with collective(self._comm):
             self._factors = [factors(T, _neumann_factor, each) for T, each in subdomains]
         self._schurs = [each.schur[: len(each.boundary), : len(each.boundary)] for _, each in subdomains]
         ends = np.cumsum([len(each.boundary) for _, each in subdomains]).tolist()
         self._slices = [*map(slice, [0, *ends], ends)]
         diagonal = np.concatenate([np.zeros(0), *(each.diagonal for _, each in subdomains)])
         self._shares = diagonal / self._interface.sum(diagonal)
+
+        numbers = [T for T, _ in subdomains]
+        values = [coarse.basis.traces[T].values[:, : len(each.boundary)].T for T, each in subdomains]
+        self._functions = self._as_columns(numbers, values)
+        self._loads = self._as_columns(numbers, [*map(np.matmul, self._schurs, values)])
 
     def on_boundaries(self, skeleton_vector: np.ndarray) -> np.ndarray:
         return skeleton_vector[self._interface.places]
@@ -49,17 +56,26 @@ class TwoLevel:
         return load
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        z = self._coarse_solve(residual)
-        local = self._shares * self._interface.sum(residual - self.times(z))
+        rhs = self._comm.allreduce(residual @ self._functions)
+        (first,) = self._coarse.apply(rhs[None])
+        local = self._shares * self._interface.sum(residual - self._loads @ first)
         for factor, own in zip(self._factors, self._slices):
             local[own] = scipy.linalg.lapack.dpotrs(factor, local[own])[0]
-        z += self._interface.sum(self._shares * local)
-        return z + self._coarse_solve(residual - self.times(z))
+        z = self._functions @ first + self._interface.sum(self._shares * local)
+        (second,) = self._coarse.apply((rhs - self._comm.allreduce(z @ self._loads))[None])
+        return z + self._functions @ second
 
-    def _coarse_solve(self, residual: np.ndarray) -> np.ndarray:
+    def _as_columns(self, subdomains: list[int], blocks: list[np.ndarray]) -> sp.csr_array:
+        """From a block for each subdomain, with a column for each function that reaches it."""
         basis = self._coarse.basis
-        (coefficients,) = self._coarse.apply(basis.restrict(self.as_traces(residual))[None])
-        return self.on_boundaries(basis.prolong(coefficients))
+        columns = joined(np.tile(basis.columns[T], len(block)) for T, block in zip(subdomains, blocks))
+        starts = starts_of(joined(np.full(len(block), block.shape[1]) for block in blocks))
+        values = np.concatenate([np.zeros(0), *(block.ravel() for block in blocks)])
+        matrix = sp.csr_array(
+            (values, columns.astype(np.int32), starts.astype(np.int32)), (len(starts) - 1, basis.dim)
+        )
+        matrix.eliminate_zeros()
+        return matrix
 
 
 def _neumann_factor(condensed: Condensed) -> np.ndarray:

@@ -18,7 +18,7 @@ from ...fine.inertia import Inertia
 from ...fine.spaces import check_function
 from ...interpolation.one_mesh import OneMeshScheme
 from ...multiscale.method import Method, Request
-from ...multiscale.responses import stack
+from ...multiscale.responses import Inputs, stack
 from ...results.series import write_series
 from ...runtime.files import replacing
 from ...runtime.memory import require_memory
@@ -30,7 +30,7 @@ from .signals import Signal, Weights, ascending, check_damping
 from .system import System, Terminals
 
 UNRESOLVED = 0.05  # The share of an initial value, in the norm of m, whose loss is warned of
-RICHER = 3  # The range of the model that a run's error is estimated by, over this one's
+RICHER = 2  # The range of the model that a run's error is estimated by, over this one's
 
 
 class Model:
@@ -58,11 +58,12 @@ class Model:
         for each in inputs:
             entries += snapshots(method.problem.assembler, each) if isinstance(each, MovingSource) else [each]
         input_list, output_list = InputList(method, entries, "inputs"), OutputList(method, outputs)
-        functionals, adjoints = output_list.read()
+        vectors, flows = output_list.read()
+        functionals = stack(vectors)
         terminals = Terminals(
             input_list.read(method.problem.dirichlet.values()),
-            stack(functionals),
-            adjoints,
+            functionals,
+            Inputs(functionals, flows.data),
             output_list.prescribed(input_list)(),
             is_flow=np.isin(np.arange(output_list.count), list(output_list.flows)),
             is_load=~np.isin(np.arange(len(entries) + 1), [*input_list.conditions, len(entries)]),
@@ -98,8 +99,8 @@ class Model:
         signal.warn_if_fast(times, self._system.inertia.max_eigenvalue**0.5, "that weight's ω²")
         if velocity is not None:
             system, free = self._system, np.where(self._setting.problem.fixed, 0, v)
-            c = system.solve(0, system.basis.vector(product(self._mesh, system.inertia.blocks, free)))
-            self._warn_if_lost(free, system.basis.function(c), "velocity")
+            still = np.zeros(system.D.shape[1])
+            self._warn_if_lost(free, system.function(system.project(free, still), still), "velocity")
         integrate = partial(stepping.wave, signal=signal, initial=u, velocity=v, damping=damping)
         return self._run(times, integrate, u, initial is not None)
 
@@ -141,9 +142,9 @@ class Model:
         Dirichlet values, whose weight is 1. A moving source is one input for each of its snapshots.
         """
         system = self._system
-        held = system.solve(0, system.N.T.toarray())
-        M, K = (sp.csc_array(system.comm.allreduce(part)) for part in (system.M, system.K))
-        B, D = system.R.toarray() + K @ held.T, system.D - system.C @ held.T
+        R, N = (sp.csr_array(each).toarray() for each in (system.R, system.N))
+        held, (M, K) = system.solve(0, N.T).T, map(sp.csc_array, system.pencil.matrices())
+        B, D = R + K @ held, system.D - system.C @ held
         return {"M": M, "K": K, "B": B, "C": system.C.copy(), "D": D, "E": system.E.copy()}
 
     def export(self, path: str | PathLike[str]) -> None:
@@ -209,9 +210,9 @@ class Model:
         if is_given:
             self._warn_if_lost(initial, system.function(c[0], w[0]), "initial value")
         return Run(
-            times,
-            outputs,
-            lambda i: mesh.function(system.function(c[i], w[i]) if i else initial),
+            times.copy(),
+            outputs.copy(),
+            lambda i: mesh.function(system.function(c[i], w[i], outputs[i]) if i else initial),
             richer_outputs,
         )
 
@@ -282,7 +283,8 @@ class Run:
     def estimate_error(self) -> np.ndarray:
         """For each output, its largest error against the fine model, over its peak. Errors in time count too.
 
-        It repeats the run on a richer space, with half the steps' lengths. That costs a few fine solves.
+        It repeats the run with half the steps' lengths, on a space with twice the range and one more layer.
+        That costs a second build, which is a few fine solves, and the steps.
         """
         richer = self._richer_outputs()
         peaks, errors = np.abs(richer).max(axis=0), 4 / 3 * np.abs(self.outputs - richer).max(axis=0)

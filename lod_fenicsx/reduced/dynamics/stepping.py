@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...fine.assembler import times as product
 from .signals import Signal, lagged
 from .system import System
 
-# A heat step is implicit Euler and then two θ-steps, all with one matrix. A mode is multiplied by
-# (1 − b z)² / (1 + γ z)³, which is never negative and tends to zero: so nothing rings.
-IMPLICIT = 1 / (3 + 6**0.5)
-EXPLICIT = (1 - 3 * IMPLICIT) / 2
+# A heat step has three implicit stages with one matrix. This γ makes it multiply a mode by
+# (1 − b z)² / (1 + γ z)³, which is never negative and tends to zero: so nothing rings. The other entries give
+# second order, also to the rate of a stiff mode, on which flows depend.
+GAMMA = 1 / (3 + 6**0.5)
+_A = GAMMA + 6 * GAMMA**2 * (1 - GAMMA)
+TABLEAU = np.array([[0, 0, 0], [_A, 0, 0], [1 - GAMMA - 1 / (6 * _A), 1 / (6 * _A), 0]])  # below the diagonal
 JUST_BEFORE = 1 - 1e-9  # A step ends here, so that a jump at one of the times belongs to the next.
 
 type Track = Callable[[range], Iterable[int]]
@@ -29,26 +30,30 @@ class History(NamedTuple):
 def heat(system: System, times: np.ndarray, signal: Signal, initial: np.ndarray, track: Track) -> History:
     """It advances the stored heat p = M c + N w, which is continuous even where w jumps."""
     steps, is_load = np.diff(times), system.terminals.is_load
-    ends = IMPLICIT, 2 * IMPLICIT + EXPLICIT, JUST_BEFORE
+    ends = GAMMA, GAMMA + _A, JUST_BEFORE
     stages, w = [signal(times[:-1] + end * steps) for end in ends], signal(times)
     w[1:, is_load] = stages[-1][:, is_load]  # A load has had no time to act at the instant of its jump.
     jumps = w[1:] - stages[-1]
     has_jump = (np.abs(jumps) > 1e-6 * np.abs(w).max(axis=0)).any(axis=1)
 
-    p = system.basis.vector(product(system.basis.mesh, system.inertia.blocks, initial))
     c = np.empty((len(times), system.basis.dim))
-    c[0] = system.solve(0, p - system.N @ w[0])
+    c[0] = system.project(initial, w[0])
+    p, gains = system.mass(c[0]) + system.N @ w[0], np.zeros((3, system.basis.dim))
     for n in track(range(len(steps))):
-        tau, known = IMPLICIT * steps[n], p
-        for stage in stages:
-            held = system.N @ stage[n]
+        tau, start = GAMMA * steps[n], p
+        for i, stage in enumerate(stages):
+            known, held = start + TABLEAU[i] @ gains, system.N @ stage[n]
             c[n + 1] = system.solve(tau, known + tau * (system.R @ stage[n]) - held)
             p = system.mass(c[n + 1]) + held
-            known = p + EXPLICIT / IMPLICIT * (p - known)
+            gains[i] = (p - known) / GAMMA
         if has_jump[n]:
             c[n + 1] -= system.solve(0, system.N @ jumps[n])
 
     outputs = c @ system.C.T + w @ system.D.T
+    at_jump = 1 + np.flatnonzero(
+        has_jump
+    )  # There the residual is that of the jump, and no guide to the error.
+    outputs[at_jump] = c[at_jump] @ system.plain_C.T + w[at_jump] @ system.plain_D.T
     if system.E.any():
         outputs += signal.derivatives(times)[0] @ system.E.T
     return History(c, w, outputs)
@@ -65,20 +70,17 @@ def wave(
 ) -> History:
     """The trapezoidal rule for q = M c + N w and its rate v. Without damping it keeps the energy."""
     (alpha, beta), steps, basis = damping, np.diff(times), system.basis
-    is_load, is_flow, M = system.terminals.is_load, system.terminals.is_flow, system.inertia.blocks
+    is_load, is_flow = system.terminals.is_load, system.terminals.is_flow
     given = signal(times)
     rates, accelerations = signal.derivatives(times if is_flow.any() else times[:2])
     # Under damping by β a, a load's static response lags behind it.
     w = np.where(is_load, lagged(times, given, beta), given)
 
-    # The energy product projects the displacement, or stiff inclusions would start out strained.
-    rest, tau = initial - system.function(np.zeros(basis.dim), w[0]), 1 / system.inertia.sigma
     c = np.empty((len(times), basis.dim))
-    c[0] = system.solve(
-        tau, basis.vector(product(basis.mesh, M, rest) + tau * basis.condensation.stiffness.times(rest))
-    )
-    velocity = np.where(basis.condensation.stiffness.fixed, system.boundary_values(rates[0]), velocity)
-    q, v = system.mass(c[0]) + system.N @ w[0], basis.vector(product(basis.mesh, M, velocity))
+    c[0] = system.project(initial, w[0])
+    rate = np.where(is_load & (beta > 0), 0, rates[0])
+    velocity = np.where(basis.condensation.stiffness.fixed, system.boundary_values(rate), velocity)
+    q, v = system.mass(c[0]) + system.N @ w[0], system.mass(system.project(velocity, rate)) + system.N @ rate
     force = system.R @ w[0] - system.stiffness(c[0])
 
     # A flow under such damping needs dc/dt = M⁻¹ (v − N dw/dt).
@@ -94,7 +96,7 @@ def wave(
         q, v, force = q + change, 2 * change / h - v, load - system.stiffness(c[n + 1])
         probed[n + 1] = probes @ v
 
-    outputs = c @ system.C.T + w @ system.D.T
+    outputs = c @ system.plain_C.T + w @ system.plain_D.T  # Those of the very functions that keep the energy
     if is_flow.any():
         outputs += (accelerations + alpha * rates) @ system.E.T
         if beta:

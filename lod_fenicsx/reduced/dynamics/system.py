@@ -1,20 +1,17 @@
 """The matrices of a model. After this, a time step never touches the fine mesh."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from ...fine.assembler import times
 from ...fine.inertia import Inertia
-from ...multiscale.factor import Factor
 from ...multiscale.galerkin import Galerkin
 from ...multiscale.projection import projected
 from ...multiscale.responses import Inputs, Response
-from ...runtime.petsc import DEFINITE
-from ...runtime.rows import Rows, add
-
-KEPT_FACTORS = 3
+from ...runtime.rows import Rows
+from .pencils import pencil
 
 
 class Terminals(NamedTuple):
@@ -22,7 +19,7 @@ class Terminals(NamedTuple):
 
     inputs: Inputs
     functionals: dict[int, Rows]
-    adjoints: Inputs  # whose responses weight the residual in a flow
+    adjoints: Inputs  # whose responses z weight the residual in each output
     prescribed: np.ndarray  # what each input adds to each output by itself
     is_flow: np.ndarray
     is_load: np.ndarray
@@ -33,7 +30,11 @@ class System:
 
         d/dt (M c + N w) + K c = R w,        y = C c + D w + E dw/dt.
 
-    Only flows have an E. Each rank has a part of M and K, and all of the others.
+    An output is ℓ(u) plus the residual at its own z, which squares its error. Only flows keep an E. The
+    pencil holds M and K, and picks the coordinates c.
+
+    Attributes:
+        plain_C, plain_D: Those of ℓ(u) alone, except for flows.
     """
 
     def __init__(
@@ -44,48 +45,42 @@ class System:
         responses: dict[int, Response],
         weights: dict[int, Response],
     ) -> None:
-        """`responses` are those of the inputs, and `weights` those of the flows' adjoints."""
+        """`responses` are those of the inputs, and `weights` those of the outputs' adjoints."""
         self.basis, self.inertia, self.terminals = galerkin.basis, inertia, terminals
-        self.comm, self._responses, self._galerkin = self.basis.mesh.comm, responses, galerkin
-        self.K, self.M = galerkin.energies.matrix, projected(self.basis, inertia.blocks)
-        self._factors: list[tuple[float, Factor]] = []
-        self._assemble(weights)
+        self.comm, self._responses, (_, K, terms) = self.basis.mesh.comm, responses, galerkin.energies
+        self.pencil = pencil(self.comm, projected(self.basis, inertia.blocks), K, terms, 1 / inertia.sigma)
+        self.mass, self.stiffness, self.solve = self.pencil.mass, self.pencil.stiffness, self.pencil.solve
+        self._weights = weights
+        self._assemble()
 
-    def mass(self, c: np.ndarray) -> np.ndarray:
-        """M times a coarse vector, or each row of them."""
-        return self.comm.allreduce(self.M @ c.T).T
-
-    def stiffness(self, c: np.ndarray) -> np.ndarray:
-        return self.comm.allreduce(self.K @ c.T).T
-
-    def solve(self, tau: float, rhs: np.ndarray) -> np.ndarray:
-        """With M + τ K, for a coarse vector or each row of them. The latest few factors are kept."""
-        if not rhs.size:
-            return rhs
-        known = [i for i, (other, _) in enumerate(self._factors) if abs(other - tau) <= 1e-9 * tau]
-        if known:
-            entry = self._factors.pop(known[0])
-        else:
-            is_full = len(self._factors) == KEPT_FACTORS
-            entry = (
-                tau,
-                self._factors.pop()[1]
-                if is_full
-                else Factor(self.comm, self.basis.dim, "lod_model_", DEFINITE),
+    def function(self, c: np.ndarray, w: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
+        """The broken function u. Given outputs, it gets the little of each z that makes it have them."""
+        basis, is_value = self.basis, ~self.terminals.is_flow
+        amounts = np.zeros(len(is_value))
+        if outputs is not None:
+            misses = outputs - self.plain_C @ c - self.plain_D @ w
+            gram, scale = (
+                self._gram[is_value][:, is_value],
+                np.abs(self._gram.diagonal()[is_value]) ** 0.5 + 1e-150,
             )
-            entry[1].factorise_definite(self.M + tau * self.K, self._terms[0] + tau * self._terms[1])
-        self._factors.insert(0, entry)
-        return entry[1].solve(np.atleast_2d(rhs)).reshape(rhs.shape)
+            amounts[is_value] = (
+                np.linalg.lstsq(gram / np.outer(scale, scale), misses[is_value] / scale, 1e-8)[0] / scale
+            )
+        traces, loads = basis.prolong(self.pencil.coefficients(c)), np.zeros(len(basis.mesh.dofs))
+        for responses, mix in ((self._responses, w), (self._weights, amounts)):
+            for T, (keys, own, acting) in responses.items():
+                traces[basis.condensation.slices[T]] += mix[keys] @ own
+                loads[basis.mesh.dofs_of(T)] += 0 if acting is None else mix[keys] @ acting
+        return basis.condensation.extend(
+            traces, basis.condensation.eliminate(loads)[1]
+        ) + self.boundary_values(w)
 
-    def function(self, c: np.ndarray, w: np.ndarray) -> np.ndarray:
-        """The broken function u."""
-        basis = self.basis
-        traces, interiors = basis.prolong(c), {}
-        for T, (keys, own, loads) in self._responses.items():
-            traces[basis.condensation.slices[T]] += w[keys] @ own
-            if loads is not None:
-                interiors[T] = basis.condensation[T].eliminate(w[None, keys] @ loads)[1]
-        return basis.condensation.extend(traces, interiors) + self.boundary_values(w)
+    def project(self, u: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """The c nearest to a broken function in σ m + a. By m alone, stiff parts would come out rough."""
+        basis, tau = self.basis, 1 / self.inertia.sigma
+        rest = u - self.function(np.zeros(basis.dim), w)
+        load = times(basis.mesh, self.inertia.blocks, rest) + tau * basis.condensation.stiffness.times(rest)
+        return self.solve(tau, self.pencil.loads(basis.vector(load)))
 
     def boundary_values(self, w: np.ndarray) -> np.ndarray:
         mesh = self.basis.mesh
@@ -94,47 +89,48 @@ class System:
             values[mesh.dofs_of(T)] = w[keys] @ rows
         return values
 
-    @cached_property
-    def _terms(self) -> np.ndarray:
-        """What sets the round-off of M and of K."""
-        return self.comm.allreduce(np.array([self.M.diagonal(), self._galerkin.energies.terms]))
-
-    def _assemble(self, weights: dict[int, Response]) -> None:
-        basis, (inputs, functionals, adjoints, prescribed, _, _) = self.basis, self.terminals
+    def _assemble(self) -> None:
+        basis, (inputs, functionals, adjoints, prescribed, is_flow, _) = self.basis, self.terminals
         outputs, count = prescribed.shape
-        (C, inertial), (D, E) = np.zeros((2, outputs, basis.dim)), np.zeros((2, outputs, count))
-        entries = [(np.zeros((2, 0)), np.zeros(0, int), np.zeros(0, int))]
-        for T in self._responses.keys() | functionals.keys() | weights.keys():
-            condensed, traces, columns = basis.condensation[T], basis.traces[T].values, basis.columns[T]
+        # ℓ, a(z, ·) − L(z) and m(z, ·), at the basis and at the inputs
+        at_basis, at_inputs = np.zeros((3, outputs, basis.dim)), np.zeros((3, outputs, count))
+        gram, entries = np.zeros((outputs, outputs)), [(np.zeros((2, 0)), np.zeros(0, int), np.zeros(0, int))]
+        for T in self._responses.keys() | self._weights.keys():
+            condensed, columns = basis.condensation[T], basis.columns[T]
             K, M, nothing = condensed.K, self.inertia.blocks[T], Rows.none(condensed.size)
-            u, z = (
-                Response.values(found.get(T), condensed, given.data.get(T))
-                for found, given in ((self._responses, inputs), (weights, adjoints))
+            inputs_here, u = Response.values(self._responses.get(T), condensed, inputs.data.get(T))
+            outputs_here, z = Response.values(self._weights.get(T), condensed, adjoints.data.get(T))
+            L, ell = (
+                inputs.loads.get(T, nothing).on(inputs_here),
+                functionals.get(T, nothing).on(outputs_here),
             )
-            loads = inputs.loads.get(T, nothing).on(u.keys)
-            on_basis = [
-                condensed.condense(rows) @ traces.T for rows in (loads - K.times(u.values), M.times(u.values))
-            ]
+
+            rows = np.concatenate([L - K.times(u), M.times(u), ell, K.times(z), M.times(z)])
+            of_inputs, of_outputs = np.split(
+                condensed.condense(rows) @ basis.traces[T].values.T, [2 * len(u)]
+            )
             entries.append(
-                (np.reshape(on_basis, (2, -1)), np.tile(columns, len(u.keys)), u.keys.repeat(len(columns)))
+                (of_inputs.reshape(2, -1), inputs_here.repeat(len(columns)), np.tile(columns, len(u)))
             )
+            at_basis[:, outputs_here[:, None], columns] += of_outputs.reshape(3, len(z), len(columns))
+            at_inputs[:, outputs_here[:, None], inputs_here] += (rows[2 * len(u) :] @ u.T).reshape(
+                3, len(z), len(u)
+            )
+            at_inputs[1, outputs_here[:, None], inputs_here] -= z @ L.T
+            gram[outputs_here[:, None], outputs_here] += ell @ z.T
 
-            keys, effective = add([functionals.get(T, nothing), Rows(z.keys, -K.times(z.values))])
-            moments = M.times(z.on(keys))
-            C[keys[:, None], columns] += condensed.condense(effective) @ traces.T
-            inertial[keys[:, None], columns] += condensed.condense(moments) @ traces.T
-            D[keys[:, None], u.keys] += effective @ u.values.T + z.on(keys) @ loads.T
-            E[keys[:, None], u.keys] -= moments @ u.values.T
         values, *places = (np.concatenate(field, axis=-1) for field in zip(*entries))
-        self.R, self.N = (
-            self.comm.allreduce(sp.csr_array((each, places), shape=(basis.dim, count))) for each in values
-        )
-        C, inertial, D, E = map(self.comm.allreduce, (C, inertial, D, E))
+        parts = (sp.csr_array((each, places), shape=(count, basis.dim)) for each in values)
+        self.R, self.N = (self.pencil.loads(self.comm.allreduce(part)).T for part in parts)
+        at_basis, at_inputs = self.pencil.loads(self.comm.allreduce(at_basis)), self.comm.allreduce(at_inputs)
+        self._gram = self.comm.allreduce(gram)
 
-        # A flow holds −m(du/dt, z), and the model's own equation gives dc/dt.
-        if (is_flow := self.terminals.is_flow).any():
-            d = self.solve(0, inertial[is_flow])
-            C[is_flow] += self.stiffness(d)
-            D[is_flow] -= d @ self.R
-            E[is_flow] += d @ self.N
-        self.C, self.D, self.E = C, D + prescribed, E
+        # The residual holds −m(du/dt, z), and the model's own equation gives dc/dt.
+        d, flows = self.solve(0, at_basis[2]), is_flow[:, None]
+        self.C = at_basis[0] - at_basis[1] + self.stiffness(d)
+        self.D = at_inputs[0] - at_inputs[1] - d @ self.R + prescribed
+        self.E = (d @ self.N - at_inputs[2]) * flows
+        self.plain_C, self.plain_D = (
+            np.where(flows, self.C, at_basis[0]),
+            np.where(flows, self.D, at_inputs[0]),
+        )

@@ -1,0 +1,107 @@
+"""The pair of M and K of a model: as sparse matrices, or made diagonal if that is cheap."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from ...multiscale.factor import Factor
+from ...runtime.parallel import on_root
+from ...runtime.petsc import DEFINITE
+
+KEPT_FACTORS = 3
+MOST_DIAGONAL = 2000  # Finding so many eigenvectors costs as much as a hundred sparse steps.
+
+
+class SparsePencil:
+    """Its coordinates are the coefficients of the basis. All methods take a vector, or rows of them."""
+
+    def __init__(self, comm: MPI.Comm, M: sp.csr_array, K: sp.csr_array, terms: np.ndarray) -> None:
+        """Each rank gives its parts of the matrices, and of the terms that set K's round-off."""
+        self._comm, self._M, self._K = comm, M, K
+        self._terms = comm.allreduce(np.array([M.diagonal(), terms]))
+        self._factors: list[tuple[float, Factor]] = []
+
+    def matrices(self) -> tuple[sp.sparray, sp.sparray]:
+        return self._comm.allreduce(self._M), self._comm.allreduce(self._K)
+
+    def coefficients(self, c: np.ndarray) -> np.ndarray:
+        """Those of the basis, from coordinates."""
+        return c
+
+    def loads(self, on_basis: np.ndarray | sp.sparray) -> np.ndarray | sp.sparray:
+        """In these coordinates, from their values at the basis functions."""
+        return on_basis
+
+    def mass(self, c: np.ndarray) -> np.ndarray:
+        return self._comm.allreduce(self._M @ c.T).T
+
+    def stiffness(self, c: np.ndarray) -> np.ndarray:
+        return self._comm.allreduce(self._K @ c.T).T
+
+    def solve(self, tau: float, rhs: np.ndarray) -> np.ndarray:
+        """With M + τ K. The latest few factors are kept."""
+        if not rhs.size:
+            return rhs
+        known = [i for i, (other, _) in enumerate(self._factors) if abs(other - tau) <= 1e-9 * tau]
+        if known:
+            tau, factor = self._factors.pop(known[0])
+        else:
+            is_full = len(self._factors) == KEPT_FACTORS
+            factor = (
+                self._factors.pop()[1]
+                if is_full
+                else Factor(self._comm, rhs.shape[-1], "lod_model_", DEFINITE)
+            )
+            factor.factorise_definite(self._M + tau * self._K, self._terms[0] + tau * self._terms[1])
+        self._factors.insert(0, (tau, factor))
+        return factor.solve(np.atleast_2d(rhs)).reshape(rhs.shape)
+
+
+class DiagonalPencil:
+    """The same in the coordinates of the eigenvectors, where a step is a few operations on vectors."""
+
+    def __init__(self, comm: MPI.Comm, sparse: SparsePencil, tau: float) -> None:
+        """The eigenvectors are found in the product of M + τ K, which keeps the slow ones accurate."""
+        parts = sparse.matrices()
+
+        def diagonalise() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            M, K = (part.toarray() for part in parts)
+            both = M + tau * K
+            V = scipy.linalg.eigh(M, both + np.diag(1e-15 * both.diagonal()))[1][:, ::-1]
+            masses, stiffnesses = (np.abs(np.vecdot(V, matrix @ V, axis=0)) for matrix in (M, K))
+            is_real = (
+                masses + tau * stiffnesses > 0.9
+            )  # The rest of their norm is the shift: they are round-off.
+            return (
+                V * is_real,
+                np.where(is_real, np.maximum(masses, 1e-16), 1),
+                np.where(is_real, stiffnesses, 1 / tau),
+            )
+
+        self._V, self._M, self._K = on_root(comm, diagonalise)
+
+    def matrices(self) -> tuple[sp.sparray, sp.sparray]:
+        return sp.diags_array(self._M), sp.diags_array(self._K)
+
+    def coefficients(self, c: np.ndarray) -> np.ndarray:
+        return c @ self._V.T
+
+    def loads(self, on_basis: np.ndarray | sp.sparray) -> np.ndarray:
+        return on_basis @ self._V
+
+    def mass(self, c: np.ndarray) -> np.ndarray:
+        return self._M * c
+
+    def stiffness(self, c: np.ndarray) -> np.ndarray:
+        return self._K * c
+
+    def solve(self, tau: float, rhs: np.ndarray) -> np.ndarray:
+        return rhs / (self._M + tau * self._K)
+
+
+def pencil(
+    comm: MPI.Comm, M: sp.csr_array, K: sp.csr_array, terms: np.ndarray, tau: float
+) -> SparsePencil | DiagonalPencil:
+    sparse = SparsePencil(comm, M, K, terms)
+    return DiagonalPencil(comm, sparse, tau) if 0 < len(terms) <= MOST_DIAGONAL else sparse
