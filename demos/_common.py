@@ -1,4 +1,4 @@
-"""What the demos share: their options, their printing, and the fine solution to compare with."""
+"""What the demos share: their options, their printing, a composite, and the fine solution to compare with."""
 
 import argparse
 import sys
@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
@@ -60,7 +61,9 @@ def report(text: str, file: Any = None) -> None:
 
 
 def report_sizes(V: fem.FunctionSpace, space: lod.MultiscaleSpace) -> None:
-    report(f"Unknowns: {V.dofmap.index_map.size_global:,} fine, {space.dim:,} multiscale")
+    report(
+        f"Unknowns: {V.dofmap.index_map.size_global * V.dofmap.index_map_bs:,} fine, {space.dim:,} multiscale"
+    )
 
 
 def report_files(options: argparse.Namespace) -> None:
@@ -79,3 +82,12 @@ def fine_solution(a: ufl.Form, L: ufl.Form, bcs: list[fem.DirichletBC]) -> fem.F
     """DOLFINx's own solution, by a direct solver."""
     direct = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
     return LinearProblem(a, L, bcs=bcs, petsc_options=direct, petsc_options_prefix="fine_").solve()
+
+
+def fibres(x: np.ndarray, count: int, seed: int, length: float = 1) -> np.ndarray:
+    """Which points lie in short straight fibres, at random places and angles in (0, length) × (0, 1)."""
+    random, inside = np.random.default_rng(seed), np.zeros(x.shape[1], bool)
+    for centre, angle in zip(random.random((count, 2)) @ [length, 1j], random.uniform(0, np.pi, count)):
+        turned = (x[0] + 1j * x[1] - centre) * np.exp(-1j * angle)
+        inside |= (np.abs(turned.real) < 0.07) & (np.abs(turned.imag) < 0.012)
+    return inside
