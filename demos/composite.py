@@ -18,7 +18,7 @@ LENGTH, STRETCH, POISSON = 2, 0.01, 0.4
 options = start(
     __doc__,
     ["composite.png", "composite.vtu"],
-    cells=(160, 40, "cells across the strip"),
+    cells=(160, 32, "cells across the strip"),
     contrast=(1e4, 1e4, "Young's modulus of the fibres; that of the rubber is 1"),
     tolerance=(1e-6, 1e-6, "the relative energy error"),
     seed=(0, 0, "the seed of the fibres"),

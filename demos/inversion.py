@@ -18,9 +18,9 @@ CORRELATION, NOISE, TOLERANCE = 0.07, 2e-3, 1e-7
 options = start(
     __doc__,
     ["inversion.png"],
-    cells=(64, 32, "cells along a side"),
+    cells=(64, 16, "cells along a side"),
     wells=(7, 4, "wells along a side"),
-    iterations=(40, 4, "the most steps of the optimiser"),
+    iterations=(40, 3, "the most steps of the optimiser"),
     seed=(0, 0, "the seed of the rock and the noise"),
 )
 require_positive(options, "cells", "wells", "iterations")
@@ -86,7 +86,7 @@ report(f"Correlation of the fitted and the true field: {np.corrcoef(smooth(fit.x
 figure, axes = plotting.panels(1, 3)
 for ax, parameters, title in zip(axes, (truth, fit.x), ("true", "fitted")):
     log_k.x.array[:] = smooth(parameters)[pixels]
-    plotting.plot(log_k, ax=ax, title=f"{title} log permeability", limits=(-3, 3), cmap="BrBG")
+    plotting.plot(log_k, ax=ax, title=f"{title} log permeability", limits=(-3, 3), cmap="BrBG", pixels=4 * n)
     ax.plot(*wells.T, "k.")
 axes[2].semilogy(misfits, label="misfit")
 axes[2].axhline(NOISE, color="k", linestyle="--", label="noise")

@@ -85,7 +85,7 @@ report(f"Rise in {options.samples} samples: mean {rises.mean():.2e}, largest {ri
 report(f"Rise in the last sample: {rises[-1]:.3e} multiscale, {fine_rises[-1]:.3e} fine")
 report(f"From a change to a new output, with the sample before mended: {seconds.mean():.3f} s")
 report(f"The same by CG and BoomerAMG to 1e-6: {fine_seconds.mean():.3f} s")
-report(f"Ratio of the times: {seconds.mean() / fine_seconds.mean():.2f}")
+report(f"Ratio of the times, update to multigrid: {seconds.mean() / fine_seconds.mean():.2f}")
 
 figure, axes = plotting.panels(1, 3)
 plotting.plot(A, ax=axes[0], title="conductivity of the last sample", log=True, cmap="cividis")

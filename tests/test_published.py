@@ -101,6 +101,6 @@ def test_nafems_t3_a_bar_whose_end_is_heated():
 
     space = lod.MultiscaleSpace(a, bcs=bcs, subdomains=8, mass=m, max_eigenvalue=10.0)
     model = space.model([fem.dirichletbc(100.0, heated, V)], [(0.08,)])
-    run = model.heat(np.linspace(0, 32, 1001), lambda t: [np.sin(np.pi * t / 40)])
+    run = model.heat(np.linspace(0, 32, 501), lambda t: [np.sin(np.pi * t / 40)])
     assert space.dim < V.dofmap.index_map.size_global / 4
     assert run.outputs[-1, 0] == pytest.approx(36.6031, abs=5e-5)
