@@ -14,14 +14,16 @@ SENSORS = [(0.5, 0.75), (0.25, 0.5), (0.5, 0.5)]
 options = start(
     __doc__,
     ["heat.png", "heat.pvd"],
-    cells=(192, 48, "cells along a side"),
+    fine=(192, 48, "cells along a side"),
+    coarse=(8, 4, "the square root of the number of subdomains"),
+    layers=(2, 2, "k, the layers of a patch"),
     contrast=(1e4, 1e4, "the conductivity of the fibres; that of the matrix is 1"),
     rate=(200.0, 100.0, "the fastest rate that the space resolves"),
-    steps=(150, 30, "time steps in a lap"),
+    steps=(300, 60, "time steps"),
     seed=(0, 0, "the seed of the fibres"),
 )
-require_positive(options, "cells", "contrast", "steps")
-plate = mesh.create_unit_square(COMM, options.cells, options.cells, mesh.CellType.quadrilateral)
+require_positive(options, "fine", "coarse", "contrast", "steps")
+plate = mesh.create_unit_square(COMM, options.fine, options.fine, mesh.CellType.quadrilateral)
 A = fem.Function(fem.functionspace(plate, ("DG", 0)), name="conductivity")
 A.interpolate(lambda x: np.where(fibres(x, 40, options.seed), options.contrast, 1))
 V = fem.functionspace(plate, ("Lagrange", 1))
@@ -35,14 +37,16 @@ laser = lod.MovingSource(
     radius=RADIUS,
     times=np.linspace(0, LAP, 81),
 )
-times = LAP * np.arange(2 * options.steps + 1) / options.steps
+times = np.linspace(0, 2 * LAP, options.steps + 1)
 
-space = lod.MultiscaleSpace(a, bcs=bcs, mass=m, max_eigenvalue=options.rate)
+space = lod.MultiscaleSpace(
+    a, bcs=bcs, mass=m, max_eigenvalue=options.rate, subdomains=options.coarse**2, layers=options.layers
+)
 model = space.model([laser], [*SENSORS, v * ufl.dx])
 run, seconds = timed(lambda: model.heat(times, lambda t: [t < LAP]))
 
 report_sizes(V, space)
-report(f"{len(times) - 1} steps: {seconds:.2f} s")
+report(f"{options.steps} steps: {seconds:.2f} s")
 names = [*(f"at {sensor}" for sensor in SENSORS), "mean"]
 for name, peak, error in zip(names, run.outputs.max(axis=0), run.estimate_error()):
     report(f"Temperature {name}: peak {peak:.4f}, estimated error {error:.2%} of that")
@@ -53,8 +57,8 @@ axes[0].plot(*laser.path(laser.times), "w--", *np.transpose(SENSORS), "ro")
 axes[1].plot(run.times, run.outputs, label=names)
 axes[1].set(title="temperatures", xlabel="time")
 axes[1].legend()
-for ax, i in zip(axes[2:], (options.steps // 3, options.steps * 9 // 10)):
+for ax, i in zip(axes[2:], (options.steps // 6, options.steps * 9 // 20)):
     plotting.plot(run.function(i), ax=ax, title=f"temperature at t = {times[i]:.3f}", cmap="inferno")
 plotting.save_figure(figure, options.files[0])
-run.write_paraview(options.files[1], every=max(1, options.steps // 5))
+run.write_paraview(options.files[1], every=max(1, options.steps // 10))
 report_files(options)

@@ -18,17 +18,17 @@ COMPARED = 3  # The last samples, which multigrid solves too
 options = start(
     __doc__,
     ["monte_carlo.png"],
-    squares=(32, 8, "squares along a side, each with two wires"),
+    coarse=(32, 8, "squares along a side, each with two wires"),
     refinements=(4, 3, "how often their edges are halved, at least twice"),
     layers=(2, 2, "k, the layers of a patch"),
     defects=(1, 1, "squares with broken wires in a sample"),
     samples=(50, 4, "samples"),
     seed=(0, 0, "the seed of the defects"),
 )
-require_positive(options, "squares", "samples")
+require_positive(options, "coarse", "samples")
 if options.refinements < 2:
     raise ValueError("--refinements must be at least 2, or the mesh misses the wires.")
-n, cells = options.squares, options.squares * 2**options.refinements
+n, cells = options.coarse, options.coarse * 2**options.refinements
 plate = mesh.create_unit_square(COMM, cells, cells, mesh.CellType.quadrilateral)
 A, heater = (fem.Function(fem.functionspace(plate, ("DG", 0))) for _ in range(2))
 squares, within = np.divmod(n * A.function_space.tabulate_dof_coordinates()[:, :2], 1)
