@@ -56,8 +56,14 @@ class Composite:
     """Random stiff inclusions on one mesh: diffusion with f = 1, or elasticity under its weight."""
 
     def __init__(self, cell, n, contrast=1e3, elastic=False):
-        kind, dim = mesh.CellType[cell], 3 if cell.endswith("hedron") else 2
-        self.mesh = (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(COMM, *[n] * dim, kind)
+        kind = mesh.CellType[cell]
+        dim = mesh.cell_dim(kind)
+        if dim == 1:
+            self.mesh = mesh.create_unit_interval(COMM, n)
+        else:
+            self.mesh = (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(
+                COMM, *[n] * dim, kind
+            )
         self.V = V = fem.functionspace(self.mesh, ("Lagrange", 1, (dim,) if elastic else ()))
         self.A = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
         self.A.interpolate(lambda x: np.where(inclusions(x, dim, n), contrast, 1))
@@ -87,9 +93,9 @@ def inclusions(x, dim, n):
     random, field = np.random.default_rng(0), 0
     for _ in range(32):
         field = field + np.cos(
-            random.normal(size=dim) * n / (8 if dim == 2 else 3) @ x[:dim] + random.uniform(0, 7)
+            random.normal(size=dim) * n / (3 if dim == 3 else 8) @ x[:dim] + random.uniform(0, 7)
         )
-    return field > 4 * (0.67 if dim == 2 else 1.07)
+    return field > 4 * (1.07 if dim == 3 else 0.67)
 
 
 def row(*entries):

@@ -85,6 +85,19 @@ def test_the_estimate_holds_on_very_thin_cells(aspect):
     assert problem.estimate_error() == pytest.approx(case.error(problem.u), rel=0.05)
 
 
+@pytest.mark.parametrize("n", [2, 3, 4])
+@pytest.mark.parametrize("layers", [0, 2])
+def test_an_iteration_from_the_exact_solution_stays_there(n, layers):
+    case = Case(dmesh.create_unit_square(COMM, 2 * n, n, dmesh.CellType.quadrilateral), A=rough(1))
+    case.f.x.array[:], case.bcs = (
+        0,
+        [fem.dirichletbc(case.g, boundary_dofs(case.V, lambda x: left(x) | right(x)))],
+    )
+    case.g.interpolate(lambda x: x[0])
+    problem = case.problem(subdomains=2, layers=layers, tolerance=1e-8)
+    assert apart(problem.solve(), case.g) < 1e-8 and problem.estimate_error() < 1e-8
+
+
 def test_the_estimate_describes_the_last_solve_whatever_has_changed_since():
     case = Diffusion(g=lambda x: x[0])
     problem = case.problem(layers=1)

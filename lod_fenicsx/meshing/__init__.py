@@ -1,4 +1,4 @@
-"""Nested pairs of meshes, and coefficients on them."""
+"""Meshes from arrays, refinement, and coefficients on them."""
 
 from .arrays import coefficient_from_array, meshes_from_array
 from .refinement import refine

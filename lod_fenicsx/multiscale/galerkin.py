@@ -13,7 +13,7 @@ from .factor import Factor
 from .projection import Energies, coarse_matrix
 
 MOST_PASSES = 12
-SETTLED = 1e-15  # The share of the solution's energy that is not worth another pass
+SETTLED = 1e-12  # The share of the solution's energy that is not worth another pass
 
 
 class Galerkin:
@@ -57,12 +57,12 @@ class Galerkin:
         basis, comm = self.basis, self.basis.mesh.comm
         rhs = basis.restrict(residuals)
         coefficients = self.apply(rhs)
-        step = basis.prolong(coefficients)
         # v may cancel a stiff u_0 down to a soft solution, whose energy is smaller by the contrast.
         negligible = SETTLED / basis.condensation.stiffness.contrast * np.vecdot(coefficients, rhs)
-        bias = self.shift * coefficients
-        if np.all(np.vecdot(self.apply(bias), bias) <= negligible):
-            return step
+        bias = self.apply(forces := self.shift * coefficients)
+        if np.all(np.vecdot(bias, forces) <= negligible):
+            return basis.prolong(coefficients + bias)
+        step = basis.prolong(coefficients)
         v, gain = np.zeros_like(step), np.inf
         for _ in range(MOST_PASSES):
             load = basis.condensation.load_of(step)

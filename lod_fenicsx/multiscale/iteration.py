@@ -61,7 +61,7 @@ class Descent:
         residual = stiffness.null_space.balanced(stiffness.residual(load, u))
         condensed, self._interiors = self._condensation.eliminate(residual)
         self.found = self._comm.allreduce(sum(float(np.vdot(y, y)) for y in self._interiors.values()))
-        self._residual = two_level.on_boundaries(condensed)
+        self._residual = two_level.gathered(two_level.on_boundaries(condensed))
         self._direction, self._error = two_level(self._residual), np.zeros_like(self._residual)
         self._rho = self._dot(self._residual, self._direction)
         self._alphas: list[float] = []
@@ -85,7 +85,7 @@ class Descent:
                 return
             alpha = self._rho / curvature
             self._error += alpha * self._direction
-            self._residual -= alpha * load
+            self._residual = self._two_level.gathered(self._residual - alpha * load)
             self.found, self.steps = self.found + alpha * self._rho, self.steps + 1
             preconditioned = self._two_level(self._residual)
             rho = self._dot(self._residual, preconditioned)

@@ -43,6 +43,10 @@ class TwoLevel:
     def on_boundaries(self, skeleton_vector: np.ndarray) -> np.ndarray:
         return skeleton_vector[self._interface.places]
 
+    def gathered(self, load: np.ndarray) -> np.ndarray:
+        """The same load, shared anew among the copies. Else parts that cancel swamp it with round-off."""
+        return self._shares * self._interface.sum(load)
+
     def as_traces(self, values: np.ndarray) -> np.ndarray:
         traces = np.zeros(self.condensation.width)
         traces[self._interface.places] = values
@@ -58,7 +62,7 @@ class TwoLevel:
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         rhs = self._comm.allreduce(residual @ self._functions)
         (first,) = self._coarse.apply(rhs[None])
-        local = self._shares * self._interface.sum(residual - self._loads @ first)
+        local = self.gathered(residual - self._loads @ first)
         for factor, own in zip(self._factors, self._slices):
             local[own] = scipy.linalg.lapack.dpotrs(factor, local[own])[0]
         z = self._functions @ first + self._interface.sum(self._shares * local)
