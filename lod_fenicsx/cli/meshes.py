@@ -71,7 +71,7 @@ class Geometry:
         times, cells = options.refine, count_cells(self._mesh)
         if times is None:
             times = defaults.halvings(cells, self._dim, self.grid.field.values.size if self.grid else 0)
-        defaults.check_size(cells * 2 ** (self._dim * min(times, 64)))
+        defaults.check_size(cells * 2 ** (self._dim * min(times, 64)), self._dim)
         both = _tags(self._mesh, self._dim, material * (len(sources) + 1) + source)  # Refine carries one set.
         mesh, cell_tags, facet_tags = refine(self._mesh, times, both, facet_tags)
         assert cell_tags is not None

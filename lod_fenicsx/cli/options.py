@@ -134,7 +134,7 @@ def _add_method(add: Callable[..., object]) -> None:
         "--layers",
         type=_whole(0),
         metavar="K",
-        help="the layers of coarse cells in a patch (default: 2, or 1 in 3D)",
+        help="the layers in a patch (default: 0 on one mesh with a tolerance; else 2, or 1 in 3D)",
     )
     add("--high-from", type=_positive, metavar="A", help="the high/low threshold of the geometric operators")
     add(

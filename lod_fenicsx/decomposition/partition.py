@@ -14,7 +14,7 @@ from .bisection import Tree, bisect
 from .neighbours import Neighbours
 
 # For each dimension: the nodes along a subdomain's side, by default and at least.
-WIDTHS = {1: (64, 8), 2: (32, 8), 3: (8, 5)}
+WIDTHS = {1: (256, 8), 2: (48, 8), 3: (10, 5)}
 FEW_SUBDOMAINS = 64  # Smaller meshes get smaller subdomains, down to the least width, rather than fewer.
 BINS, ZOOMS = 128, 4
 THIN = 4  # So few cells across are not cut again, if there are many more along another axis.
