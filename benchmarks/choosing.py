@@ -1,4 +1,4 @@
-"""Errors, dimensions, times and iteration counts on hard coefficients, for choosing the operator, H and k.
+"""Errors, dimensions and times on hard coefficients, for choosing the operator, H and k.
 
     python benchmarks/choosing.py [--quick] [SPE10_LAYER_FILE ...]
 
@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from _cases import COMM, MULTIGRID, Case, solved, timed
+from _cases import COMM, Case, solved, timed
 from dolfinx import fem
 from ufl import TestFunction, TrialFunction, dx, grad, inner
 
@@ -67,15 +67,6 @@ def decay(cases):
             report(name, f"`{operator}`", problems[2].space.dim, *errors)
 
 
-def iterations(cases):
-    """To an error of 1e-6, from each multiscale solution."""
-    choices = ("spectral", 1), ("spectral", 2), ("spectral", 3), ("geometric-full", 3)
-    table("Problem", *(f"`{operator}`, k = {k}" for operator, k in choices))
-    for name, case in cases.items():
-        spaces = [solved(case.problem(interpolation=op, layers=k, tolerance=1e-6)).space for op, k in choices]
-        report(name, *(space.convergence.iterations for space in spaces))
-
-
 def costs(name, fine):
     table(f"{name}, h = 1/{fine}", "1/H", "k", "Dimension", "Seconds", "Error")
     for coarse in (8, 16, 32)[: 1 if QUICK else 3]:
@@ -87,43 +78,10 @@ def costs(name, fine):
             report(f"`{operator}`", coarse, k, problem.space.dim, f"{seconds:.1f}", f"{error:.1e}")
 
 
-def against_multigrid(name, coarse, fine):
-    table(
-        f"{name}, 1/H = {coarse}, h = 1/{fine}", "Set-up and first solve", "Next solve", "Iterations", "Error"
-    )
-    case = two_valued(name, 1e-6, coarse, fine)
-    reference = fine_solution(case)
-
-    def measure(label, prepare):
-        problem = case.fine_problem(MULTIGRID | {"ksp_norm_type": "natural", "ksp_rtol": 1e-7})
-        setup = timed(lambda: prepare(problem.solver))[0]
-        first, uh = timed(problem.solve)
-        again = timed(lambda: problem.solver.solve(problem.b, problem.x))[0]
-        error = lod.energy_error(case.a, uh, reference)
-        report(
-            label,
-            f"{setup + first:.1f} s",
-            f"{again:.1f} s",
-            problem.solver.getIterationNumber(),
-            f"{error:.0e}",
-        )
-
-    measure("BoomerAMG", lambda ksp: None)
-    measure(
-        "two-level, `spectral`, k = 2",
-        lambda ksp: case.space(interpolation="spectral", layers=2).precondition(ksp),
-    )
-
-
 layers = {
     f"SPE10, {Path(path).name.split('_')[0]}": Layer(path) for path in sys.argv[1:] if path != "--quick"
 }
 names = list(FIELDS)[: 1 if QUICK else 2]
 decay({f"{name}, α = 1e-6": two_valued(name, 1e-6, 8, 64) for name in names} | layers)
-iterations(
-    {f"{name}, α = {alpha:.0e}": two_valued(name, alpha, 8, 64) for name in names for alpha in (1e-2, 1e-8)}
-    | layers
-)
 for name in ("islands", "stripes on nodes")[: 1 if QUICK else 2]:
     costs(name, 64 if QUICK else 256)
-against_multigrid("islands", 16, 64 if QUICK else 512)

@@ -19,7 +19,8 @@ from slepc4py import SLEPc
 import lod_fenicsx as lod
 
 QUICK = "--quick" in sys.argv
-STEPS, FREQUENCIES, EIGENVALUES, SAMPLE = (50, 20, 10, 3) if QUICK else (1000, 200, 100, 8)
+SMALL, FULL = (50, 20, 10), (1000, 200, 100)  # steps, frequencies and eigenvalues
+SAMPLE = 8
 RADIUS = 0.08
 
 
@@ -34,25 +35,25 @@ def fine_matrix(case, form, diagonal=1.0):
     return matrix
 
 
-def fine_eigenvalues(case, m):
+def fine_eigenvalues(case, m, count):
     eps = SLEPc.EPS().create()
     eps.setOperators(fine_matrix(case, case.a), fine_matrix(case, m, 0.0))
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     eps.setTarget(0)
-    eps.setDimensions(EIGENVALUES)
+    eps.setDimensions(count)
     eps.setTolerances(1e-3)  # Eigenvalues are far more accurate than this residual.
     eps.getST().setType("sinvert")
     pc = eps.getST().getKSP().getPC()
     pc.setType("cholesky")
     pc.setFactorSolverType("mumps")
     eps.solve()
-    values = np.sort([eps.getEigenvalue(i).real for i in range(EIGENVALUES)])
+    values = np.sort([eps.getEigenvalue(i).real for i in range(count)])
     eps.destroy()
     return values
 
 
-def fine_heat_seconds(case, m, dt):
+def fine_heat_seconds(case, m, dt, steps):
     """One factorisation, and then a product and a back-substitution for each step. The load is free."""
     factorising, problem = timed(
         lambda: petsc.LinearProblem(
@@ -70,26 +71,27 @@ def fine_heat_seconds(case, m, dt):
         M.mult(problem.x, problem.b)
         problem.solver.solve(problem.b, problem.x)
 
-    return factorising + STEPS * timed(step, SAMPLE)[0]
+    return factorising + steps * timed(step, SAMPLE)[0]
 
 
-def jobs(n, report):
+def jobs(n, report, sizes):
+    steps, frequencies, count = sizes
     case = Composite("quadrilateral", n, contrast=100)
     m, sensors = case.u * case.v * ufl.dx, [(0.5, 0.5), (0.3, 0.7), case.L]
-    theirs, exact = timed(lambda: fine_eigenvalues(case, m))
+    theirs, exact = timed(lambda: fine_eigenvalues(case, m, count))
     top = exact[-1]
 
     build, space = timed(lambda: case.space(mass=m, max_eigenvalue=top))
-    seconds, (values, _) = timed(lambda: space.eigenpairs(m, EIGENVALUES))
+    seconds, (values, _) = timed(lambda: space.eigenpairs(m, count))
     report(
-        f"{EIGENVALUES} eigenvalues",
+        f"{count} eigenvalues",
         build + seconds,
         theirs,
         f"{np.abs(values / exact - 1).max():.2%} off",
         space,
     )
 
-    omegas, damping = np.linspace(0, top / 2, FREQUENCIES) ** 0.5, (0.04 * exact[0] ** 0.5, 0)
+    omegas, damping = np.linspace(0, top / 2, frequencies) ** 0.5, (0.04 * exact[0] ** 0.5, 0)
     load = lod.point_source(case.V, [(0.4, 0.4)])
     seconds, _ = timed(lambda: space.model([load], sensors).harmonic(omegas, [1], damping))
     shifted = case.a - fem.Constant(case.mesh, top / 4) * m
@@ -97,10 +99,10 @@ def jobs(n, report):
         shifted, case.L, bcs=case.bcs, petsc_options=MUMPS, petsc_options_prefix="fine_"
     )
     problem.solve()  # The others reuse its analysis.
-    report(f"{FREQUENCIES} frequencies", build + seconds, FREQUENCIES * timed(problem.solve)[0], "", space)
+    report(f"{frequencies} frequencies", build + seconds, frequencies * timed(problem.solve)[0], "", space)
     del problem
 
-    times = np.linspace(0, 200 / top, STEPS + 1)
+    times = np.linspace(0, 200 / top, steps + 1)
 
     def path(t):
         angle = 2 * np.pi * t / times[-1]
@@ -109,9 +111,9 @@ def jobs(n, report):
     source = lod.MovingSource(spot, path, RADIUS, np.linspace(0, times[-1], 201))
     seconds, _ = timed(lambda: space.model([source], sensors).heat(times, lambda t: 1))
     report(
-        f"{STEPS} heat steps with a moving source",
+        f"{steps} heat steps with a moving source",
         build + seconds,
-        fine_heat_seconds(case, m, times[1]),
+        fine_heat_seconds(case, m, times[1], steps),
         "",
         space,
     )
@@ -129,6 +131,11 @@ def report(job, ours, theirs, note, space):
 
 
 if not QUICK:
-    jobs(96, lambda *_: None)  # Warms the caches of compiled forms and loops.
+    jobs(48, lambda *_: None, SMALL)  # Warms the caches of compiled forms and loops.
 header("Job", "Ours", "Fine", "Times faster", "")
-print({phase: round(seconds, 1) for phase, seconds in jobs(48 if QUICK else 1024, report).items()})
+print(
+    {
+        phase: round(seconds, 1)
+        for phase, seconds in jobs(48 if QUICK else 1024, report, SMALL if QUICK else FULL).items()
+    }
+)

@@ -16,7 +16,7 @@ from .interpolation.nested.pair import NestedPair
 from .interpolation.nested.parents import find_parents
 from .interpolation.nested.stability import at_free_nodes, kappa, summed_weights
 from .interpolation.scheme import split_keys
-from .multiscale.method import Request
+from .multiscale.bases import Request
 from .multiscale.projection import fine_columns
 from .multiscale.responses import Inputs, expand
 from .runtime.rows import joined

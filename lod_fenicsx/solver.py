@@ -63,11 +63,7 @@ class Solver:
         petsc_options: Options | None = None,
         patch_petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
-        coefficient: ufl.core.expr.Expr | None = None,
-        form_compiler_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
-        entity_maps: Sequence[Any] | None = None,
-        progress: bool = False,
+        **fine_options: Any,
     ) -> None:
         V, is_static = space_of(a), max_eigenvalue is None
         check_range(mass, max_eigenvalue)
@@ -91,22 +87,15 @@ class Solver:
             "max_eigenvalue": None if max_eigenvalue is None else float(max_eigenvalue),
         }
 
-        compiler = {
-            "form_compiler_options": form_compiler_options,
-            "jit_options": jit_options,
-            "entity_maps": entity_maps,
-        }
         setting = Setting(
             a,
             bcs,
             coarse_mesh,
             subdomains=subdomains,
-            coefficient=coefficient,
             mass=mass,
             max_eigenvalue=max_eigenvalue,
             layers=layers,
-            progress=progress,
-            **compiler,
+            **fine_options,
         )
         prefix = petsc_options_prefix or "lod_"
         patches = Patches(setting.monitor, layers, patch_solver, patch_petsc_options, prefix)
@@ -123,7 +112,7 @@ class Solver:
 
     def in_use(self) -> Method:
         """The method, with one warning if the coefficient has changed since the last update."""
-        if not self._has_warned and not self.method.problem.is_current():
+        if not self._has_warned and not self.method.setting.is_current():
             self._has_warned = True
             warn(
                 "The coefficient has changed, and the space still has the old one. Call update to follow it."

@@ -151,7 +151,7 @@ class MultiscaleSpace:
         check_function(uh, "uh", method.mesh.V)
         load = method.problem.assembler.vector(L)
         error = self._solver.estimate(method.stiffness, load, method.mesh.pull(uh.x.array))
-        if not method.problem.is_current():
+        if not method.setting.is_current():
             warn("The coefficient has changed, and this error is for the old one. Call update first.")
         return error
 

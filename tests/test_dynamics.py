@@ -227,6 +227,8 @@ def test_a_saved_space_keeps_its_range_and_follows_its_mass(folder):
             use()
     loaded = lod.MultiscaleSpace.load(folder / "space.lod", case.a, bcs=case.bcs, mass=case.m)
     case.f.interpolate(lambda x: 1 + x[0] + 5 * (x[0] + x[1] > 1.7))
+    with pytest.warns(UserWarning, match="Call update"):
+        loaded.model([case.L], [case.L])
     loaded.update()
     new = case.space(subdomains=9, mass=case.m, max_eigenvalue=9)
     assert np.allclose(

@@ -7,7 +7,7 @@ import scipy.linalg
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from one_mesh import Case, apart, assembled, dense
+from one_mesh import Case, apart, assembled, dense, jittered
 from petsc4py import PETSc
 from problems import COMM, Diffusion, boundary_dofs, ignore_coverage, left, nested_pair, right, rough
 
@@ -76,6 +76,22 @@ def test_an_offset_in_the_data_changes_no_energy_estimate_or_flow(is_nested, off
     for bc, value in zip(case.bcs, (0, 1)):
         bc.g.value[...] = value
     assert case.error(uh) < 1e-3
+
+
+@pytest.mark.parametrize("dirichlet", [left, None])
+def test_an_ambient_value_under_a_robin_term_adds_no_error(dirichlet):
+    case = Case(jittered(n=24), A=rough(100), dirichlet=dirichlet)
+    case.a += case.u * case.v * ufl.ds
+    rise, outside, points = case.fine_solution(), case.v * ufl.ds, [(0.5, 0.5), (0.9, 0.2)]
+    case.g.x.array[:] = 293.15
+    space = case.space(subdomains=36, mass=case.m, max_eigenvalue=0.2)
+    uh = space.solve(case.L + 293.15 * outside)
+    run = space.model([case.L, outside], []).heat([0, 1e9], lambda t: [1, 293.15], case.g)
+    for each in (uh, run.function(1)):
+        each.x.array[:] -= 293.15
+        assert apart(each, rise) < 0.01
+    found = space.query([case.L, outside], points)([1, 293.15]) - 293.15
+    assert np.allclose(found, lod.point_values(rise, points), rtol=0.01)
 
 
 @pytest.mark.parametrize("aspect", [1e3, 1e5])

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mpi4py import MPI
+from one_mesh import Case, jittered
 from problems import (
     COMM,
     Diffusion,
@@ -70,6 +71,26 @@ def test_files_of_format_version_1_open(name, options):
     loaded = load(RELEASED / f"version_1_{name}.lod", case)
     expected = case.solve(interpolation=name, layers=0, rhs_correction=False, **options)
     assert distance(loaded.solve(case.L, rhs_correction=False), expected) < 1e-8
+
+
+def version_2_cases():
+    """What the files of version 2 were saved from."""
+    elastic = Case(jittered(n=3), elastic=True, degree=2).with_data()
+    dynamic, nested = Case(jittered("quadrilateral", 8)).with_data(), case_on(n=2, ratio=4)
+    return {
+        "elastic": (elastic, {}, {"subdomains": 3, "layers": 0}),
+        "dynamic": (dynamic, {"mass": dynamic.m}, {"subdomains": 4, "layers": 0, "max_eigenvalue": 0.1}),
+        "nested": (nested, {"coarse_mesh": nested.coarse}, {"layers": 0, "source_degree": 1}),
+    }
+
+
+@pytest.mark.parametrize("name", ["elastic", "dynamic", "nested"])
+def test_files_of_format_version_2_open(name):
+    """Never save these files again. Without layers, the answer rests on every saved function."""
+    case, given, _ = version_2_cases()[name]
+    loaded = lod.MultiscaleSpace.load(RELEASED / f"version_2_{name}.lod", case.a, bcs=case.bcs, **given)
+    expected = json.loads((RELEASED / "version_2.json").read_text())[name]
+    assert np.allclose(lod.point_values(loaded.solve(case.L), [(0.3, 0.4), (0.9, 0.7)]), expected, rtol=1e-8)
 
 
 def test_a_users_operator_is_needed_only_to_update(folder):

@@ -90,6 +90,10 @@ class Condensed:
         return PartialCholesky(self.K, self.functionals, self.interior, self.boundary, points)
 
     @property
+    def is_factorised(self) -> bool:
+        return "factor" in vars(self)
+
+    @property
     def schur(self) -> np.ndarray:
         """`[S F̂ᵀ; F̂ −D]`, the matrix that the elimination leaves on the trace."""
         return self.factor.schur

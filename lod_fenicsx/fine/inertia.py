@@ -13,7 +13,7 @@ from .checks import check_mass
 from .forms import check_form
 from .stiffness import Stiffness
 
-MARGIN = 24  # The subdomains keep their modes up to this many times the largest eigenvalue that is asked for.
+MARGIN = 16  # The subdomains keep their modes up to this many times the largest eigenvalue that is asked for.
 MOST_FUNCTIONS = 300_000
 
 

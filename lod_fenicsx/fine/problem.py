@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from ..runtime.versions import stamp
-from .assembler import Assembler, FollowedForm, values_stamp
+from .assembler import Assembler, FollowedForm
 from .checks import NOT_FINITE_MESSAGE, check_elements
 from .dirichlet import Dirichlet
 from .null_space import Motions
@@ -29,7 +29,7 @@ class FineProblem:
             self.fixed = self.dirichlet.fixed
             self.motions = Motions(assembler, self.fixed)
         self.stiffness = Stiffness(mesh, self.fixed, self.motions, {}, np.zeros(mesh.size, SUMMARY))
-        self._geometry, self._values = stamp(mesh.V.mesh.geometry.x), 0
+        self._geometry = stamp(mesh.V.mesh.geometry.x)
 
     def check_unmoved(self) -> None:
         if self.mesh.is_anywhere(stamp(self.mesh.V.mesh.geometry.x) != self._geometry):
@@ -41,11 +41,6 @@ class FineProblem:
             if (chosen := self._form.changes()).any():
                 self.stiffness = self._assemble(chosen)
                 self._form.settle()
-            self._values = values_stamp(self.a)
-
-    def is_current(self) -> bool:
-        """Whether the form a still has the values that were last read."""
-        return not self.mesh.is_anywhere(values_stamp(self.a) != self._values)
 
     def _assemble(self, chosen: np.ndarray) -> Stiffness:
         mesh, old = self.mesh, self.stiffness

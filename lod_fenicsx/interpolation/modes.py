@@ -12,10 +12,11 @@ MOST_STEPS = 12
 
 
 class Search(NamedTuple):
-    """How inverse iteration looks for the modes. Both numbers are in units of the cutoff."""
+    """How inverse iteration looks for the modes. The first two are in units of the cutoff."""
 
     shift: float
     reach: float  # The block grows until its largest λ is past this, so that it converges quickly.
+    slack: float = 0.0  # A mode may keep a residual of this share of its λ.
 
 
 def slow_modes(
@@ -83,9 +84,8 @@ def _below(
                 break
             loads, watched = mix.T @ moments, slice(np.count_nonzero(values < cutoff) + 1)
             misses = mix.T[watched] @ forces - values[watched, None] * loads[watched]
-            is_settled = np.linalg.norm(misses / roots, axis=1) < np.maximum(
-                cutoff / 100, values[watched] - cutoff
-            )
+            allowed = np.maximum(cutoff / 100, np.maximum(search.slack * values, values - cutoff)[watched])
+            is_settled = np.linalg.norm(misses / roots, axis=1) < allowed
             if step == MOST_STEPS - 1 or (step and is_settled.all()):
                 return mix[:, values < cutoff].T @ block
         wanted *= 2

@@ -22,7 +22,7 @@ from .scheme import Expected, Scheme, local_keys, source_seeds, stacked
 
 RELAXATION = 1 / 4
 # A tiny shift makes the modes of floating inclusions exact, as high contrast needs.
-SEARCH = Search(shift=1e-4, reach=4)
+SEARCH = Search(shift=1e-4, reach=3, slack=0.1)
 CROWDED = 0.7  # functions for each dof of a subdomain's share
 DEPENDENT = 1e-6  # The share of a combination of modes or moments below which it counts as nothing
 

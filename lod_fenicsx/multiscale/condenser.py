@@ -7,6 +7,7 @@ import numpy as np
 from ..correctors.condensation import Condensation, Condensed, Constraints
 from ..fine.stiffness import Stiffness
 from ..interpolation.scheme import Scheme
+from ..runtime.monitor import Monitor
 from ..runtime.parallel import collective
 from ..runtime.versions import Versions, stamp
 
@@ -60,3 +61,11 @@ class Condenser:
         first = self._schemes[0]
         kept = first.kept[self._mesh.dofs_of(T)]
         return Condensed(stiffness, T, kept, constraints, first.sources(T, constraints[0]))
+
+
+def factorise(condensation: Condensation, monitor: Monitor) -> None:
+    """Do now, with errors on all ranks, what the subdomains would do at their first use."""
+    waiting = [each for each in condensation.subdomains.values() if not each.is_factorised]
+    with monitor.phase("condensation"), collective(condensation.mesh.comm):
+        for condensed in monitor.track(waiting):
+            _ = condensed.factor

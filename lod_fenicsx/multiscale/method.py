@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,74 +9,19 @@ from ..correctors.condensation import Condensation
 from ..correctors.definiteness import check_definite
 from ..correctors.sweep import Patches
 from ..fine.assembler import in_parts, whole
-from ..fine.problem import FineProblem
 from ..fine.stiffness import Stiffness
 from ..interpolation.one_mesh import OneMeshScheme
 from ..interpolation.scheme import Scheme
-from ..runtime.monitor import Monitor
-from ..runtime.parallel import collective
 from ..runtime.petsc import Options
-from ..runtime.versions import Memo, Versions
-from .basis import Basis, Renewal
-from .condenser import Condenser
+from .bases import Bases, Request
+from .basis import Basis
+from .condenser import Condenser, factorise
 from .galerkin import Galerkin, PetrovGalerkin
+from .levels import IterationLevels
 from .memory import check_memory
 from .preconditioner import TwoLevel
 from .responses import Inputs, Response, Responses, expand, input_seeds
 from .setting import Setting
-
-
-class Request(NamedTuple):
-    """Inputs to be corrected, and what keeps their responses."""
-
-    responses: Responses
-    inputs: Inputs
-
-
-class Bases:
-    """The bases of some schemes for one kind of patch. They follow a condensation."""
-
-    def __init__(
-        self, schemes: Sequence[Scheme], patches: Patches, options: Options | None, prefix: str
-    ) -> None:
-        self._schemes, self.patches, self._solver_options = schemes, patches, (options, prefix)
-        self._versions = Versions[list[Galerkin]]()
-        self.current: list[Galerkin] = []
-
-    def is_current(self, condensation: Condensation) -> bool:
-        version, changed = self._versions.nearest(condensation.stamps)
-        self.current = [] if version is None or len(changed) else version
-        return bool(self.current)
-
-    def sweep(
-        self, condensation: Condensation, requests: Sequence[Request] = ()
-    ) -> list[dict[int, Response]]:
-        """Renew the stale functions, and correct some inputs. Each patch is factorised once for all."""
-        renewals = []
-        if not self.is_current(condensation):
-            old, changed = self._versions.nearest(condensation.stamps)
-            origins: Sequence[Galerkin | None] = old or [None] * len(self._schemes)
-            renewals = [
-                Renewal(
-                    origin.basis if origin else None, changed, condensation, scheme, i, self.patches.layers
-                )
-                for i, (origin, scheme) in enumerate(zip(origins, self._schemes))
-            ]
-        if not renewals and not requests:
-            return []
-        jobs = [responses.job(condensation, inputs) for responses, inputs in requests]
-        sums = self.patches.sweep(condensation, jobs + [renewal.job for renewal in renewals])
-        if renewals:
-            bases = [renewal.finish(found) for renewal, found in zip(renewals, sums[len(jobs) :])]
-            self.adopt(bases, [*zip(origins, (renewal.stale for renewal in renewals))])
-        return [request.responses.finish(found) for request, found in zip(requests, sums)]
-
-    def adopt(self, bases: list[Basis], origins: Sequence[tuple[Galerkin | None, np.ndarray | None]]) -> None:
-        self.current = [
-            Galerkin(basis, i, *self._solver_options, *origin)
-            for i, (basis, origin) in enumerate(zip(bases, origins))
-        ]
-        self._versions.keep(bases[0].condensation.stamps, self.current)
 
 
 class Method:
@@ -95,12 +39,8 @@ class Method:
         options: Options | None = None,
         prefix: str = "lod_",
     ) -> None:
-        self.setting, self.problem, self.mesh, self.monitor = (
-            setting,
-            setting.problem,
-            setting.mesh,
-            setting.monitor,
-        )
+        self.setting, self.problem = setting, setting.problem
+        self.mesh, self.monitor = setting.mesh, setting.monitor
         self.schemes, self.petrov_galerkin, self._solver_options = schemes, petrov_galerkin, (options, prefix)
         self.condenser, self.bases = Condenser(schemes), Bases(schemes, patches, options, prefix)
         self.has_started = False
@@ -255,38 +195,3 @@ class Method:
         if self._petrov_galerkin is None or self._petrov_galerkin.basis is not galerkin.basis:
             self._petrov_galerkin = PetrovGalerkin(galerkin, self.setting.nested("hats"))
         return self._petrov_galerkin.solve(residual)
-
-
-class IterationLevels:
-    """What the iteration stands on: the one-mesh spectral space without layers, on the same subdomains."""
-
-    def __init__(self, problem: FineProblem) -> None:
-        scheme = OneMeshScheme(problem, is_independent=False)
-        self._monitor, self._condenser = problem.monitor, Condenser([scheme])
-        self._bases = Bases(
-            [scheme], Patches(self._monitor, 0, prefix="lod_iteration_"), None, "lod_iteration_"
-        )
-        self._factors = Memo[np.ndarray]()
-        self._latest: tuple[Galerkin, TwoLevel] | None = None
-
-    def follow(
-        self, stiffness: Stiffness, condensation: Condensation | None = None, coarse: Galerkin | None = None
-    ) -> TwoLevel:
-        """It makes what it is not given."""
-        if coarse is None:
-            condensation = condensation or self._condenser.follow(stiffness)
-            factorise(condensation, self._monitor)
-            self._bases.sweep(condensation)
-            coarse = self._bases.current[0]
-        if self._latest is None or self._latest[0] is not coarse:
-            self._latest = coarse, TwoLevel(coarse, self._factors)
-        return self._latest[1]
-
-
-def factorise(condensation: Condensation, monitor: Monitor) -> None:
-    """Do now, with errors on all ranks, what the subdomains would do at their first use."""
-    with monitor.phase("condensation"), collective(condensation.mesh.comm):
-        for condensed in monitor.track(
-            [each for each in condensation.subdomains.values() if "factor" not in vars(each)]
-        ):
-            _ = condensed.factor

@@ -55,8 +55,12 @@ def projected(basis: Basis, matrix: BrokenMatrix) -> sp.csr_array:
     """This rank's part of m(v_j, v_i), for any form m."""
 
     def block(T: int) -> np.ndarray:
-        values = basis.values(T)
-        return values @ (matrix[T].tocsr() @ values.T)
+        condensed, traces = basis.condensation[T], basis.traces[T].values
+        # With more functions than a trace is long, the unit traces are fewer to extend.
+        is_many = len(traces) > condensed.width
+        values = condensed.extend(np.eye(condensed.width) if is_many else traces)
+        products = values @ (matrix[T].tocsr() @ values.T)
+        return traces @ products @ traces.T if is_many else products
 
     return coarse_matrix(basis, basis.columns, block)
 

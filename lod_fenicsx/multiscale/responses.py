@@ -7,9 +7,11 @@ import numpy as np
 from ..correctors.condensation import Condensation, Condensed, Seeds
 from ..correctors.sweep import Job
 from ..decomposition.broken import Decomposition
+from ..interpolation.one_mesh import OneMeshScheme
 from ..interpolation.scheme import Scheme
 from ..runtime.rows import Rows, add, summed
 from ..runtime.versions import Memo, Versions, stamp
+from .ambient import ambient_values
 
 _INPUTS = 1 << 31  # A piece's key is its centre times this, plus its input.
 
@@ -38,7 +40,11 @@ def input_seeds(
     condensation: Condensation, scheme: Scheme, operator: int, inputs: Inputs
 ) -> dict[int, Seeds]:
     """The liftings, with L_T less what the Dirichlet values themselves put on T."""
-    seeds = scheme.liftings(condensation, operator, inputs.data)
+    ambient = ambient_values(condensation.stiffness, *inputs) if isinstance(scheme, OneMeshScheme) else None
+    if ambient and len(ambient.keys):
+        seeds = _liftings_around(condensation, scheme, inputs.data, ambient)
+    else:
+        seeds = scheme.liftings(condensation, operator, inputs.data)
     for T in inputs.loads.keys() | inputs.data.keys():
         condensed, parts = condensation[T], [inputs.loads[T]] if T in inputs.loads else []
         if data := inputs.data.get(T):
@@ -53,6 +59,30 @@ def input_seeds(
         else:
             zeros = (np.zeros((len(loads.keys), width)) for width in (condensed.width, condensed.multipliers))
             seeds[T] = Seeds(loads.keys, next(zeros), next(zeros), loads.values)
+    return seeds
+
+
+def _liftings_around(
+    condensation: Condensation, scheme: Scheme, data: dict[int, Rows], ambient: Rows
+) -> dict[int, Seeds]:
+    """A constant everywhere, plus the lifting of the data less that constant."""
+    constants = {
+        T: np.tile(ambient.values, each.size // condensation.mesh.block)
+        for T, each in condensation.subdomains.items()
+    }
+    rests = {
+        T: add([data.get(T, Rows.none(each.size)), Rows(ambient.keys, -constants[T] * each.fixed)])
+        for T, each in condensation.subdomains.items()
+        if each.fixed.any()
+    }
+    seeds = scheme.liftings(condensation, 0, rests)
+    for T, each in condensation.subdomains.items():
+        free = constants[T] * ~each.fixed
+        own = each.seeds(0, ambient.keys, free[:, each.boundary], free @ each.constraints[0].rows.T)
+        parts = [own, seeds[T]] if T in seeds else [own]
+        traces = add([Rows(part.keys, part.traces) for part in parts])
+        targets = add([Rows(part.keys, part.targets) for part in parts])
+        seeds[T] = Seeds(traces.keys, traces.values, targets.values)
     return seeds
 
 

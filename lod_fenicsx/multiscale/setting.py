@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import EntityMap, Mesh, MeshTags
 
 from ..decomposition.broken import Decomposition
 from ..decomposition.partition import Partition, partition
 from ..fine import forms
-from ..fine.assembler import Assembler
+from ..fine.assembler import Assembler, values_stamp
 from ..fine.inertia import Inertia, InertiaReader
 from ..fine.problem import FineProblem
 from ..interpolation import Interpolation, NodeVariables, Spectral
@@ -68,9 +68,11 @@ class Setting:
         max_eigenvalue: float | None = None,
         layers: int | None = 0,
         progress: bool = False,
-        **compiler_options: Any,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[EntityMap] | None = None,
     ) -> None:
-        """`layers` only balances the ranks' work. `compiler_options` go to `dolfinx.fem.form`."""
+        """`layers` only balances the ranks' work. The last three go to `dolfinx.fem.form`."""
         V = forms.space_of(a)
         self.monitor, self.coarse_mesh, self.given_coefficient = (
             Monitor(V.mesh.comm, progress),
@@ -86,8 +88,15 @@ class Setting:
             elif not isinstance(subdomains, Partition):
                 subdomains = partition(V.mesh, V.ufl_element().degree, subdomains)
             self.mesh = Decomposition(V, subdomains, layers)
-        assembler = Assembler(self.mesh, self.monitor, **compiler_options)
+        assembler = Assembler(
+            self.mesh,
+            self.monitor,
+            form_compiler_options=form_compiler_options,
+            jit_options=jit_options,
+            entity_maps=entity_maps,
+        )
         self.problem = FineProblem(assembler, a, [] if bcs is None else bcs)
+        self._forms, self._values = [a] if mass is None else [a, mass], [0]
         self.inertia: Inertia | None = None
         self._inertia = None if mass is None else InertiaReader(assembler, mass, float(max_eigenvalue or 0))
         self.pair: NestedPair | None = None
@@ -104,9 +113,13 @@ class Setting:
             coefficient = self._coefficient.read() if self.pair else None
             inertia = self._inertia.read() if self._inertia else None
             self.problem.read()
-        self.inertia = inertia
+        self.inertia, self._values = inertia, [*map(values_stamp, self._forms)]
         if self.pair and coefficient:
             self.pair.coefficient = coefficient
+
+    def is_current(self) -> bool:
+        """Whether the forms still have the values that were last read."""
+        return not self.mesh.is_anywhere([*map(values_stamp, self._forms)] != self._values)
 
     def scheme(self, operator: Interpolation, source_degree: int | None) -> Scheme:
         if isinstance(operator, NodeVariables):

@@ -8,7 +8,8 @@ import ufl
 
 from ..correctors.condensation import Condensed
 from ..fine.assembler import in_parts, whole
-from ..multiscale.method import Method, Request
+from ..multiscale.bases import Request
+from ..multiscale.method import Method
 from ..multiscale.responses import Response
 from ..queries import Query
 from ..runtime.rows import Rows, add

@@ -36,7 +36,7 @@ def flow_functionals(method: Method, flow: Flow) -> list[FlowFunctional]:
 
 
 def require_current(method: Method, what: str = "A flow") -> None:
-    if not method.problem.is_current():
+    if not method.setting.is_current():
         raise ValueError(
             f"{what} needs the coefficient that the space has, but that has changed. Call update first."
         )

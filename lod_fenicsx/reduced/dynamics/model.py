@@ -17,7 +17,8 @@ from ...fine.assembler import times as product
 from ...fine.inertia import Inertia
 from ...fine.spaces import check_function
 from ...interpolation.one_mesh import OneMeshScheme
-from ...multiscale.method import Method, Request
+from ...multiscale.bases import Request
+from ...multiscale.method import Method
 from ...multiscale.responses import Inputs, stack
 from ...results.series import write_series
 from ...runtime.files import replacing

@@ -69,7 +69,7 @@ class DiagonalPencil:
             M, K = (part.toarray() for part in parts)
             both = M + tau * K
             V = scipy.linalg.eigh(M, both + np.diag(1e-15 * both.diagonal()))[1][:, ::-1]
-            masses, stiffnesses = (np.abs(np.vecdot(V, matrix @ V, axis=0)) for matrix in (M, K))
+            masses, stiffnesses = (np.abs(np.vecdot(V.T, V.T @ matrix)) for matrix in (M, K))
             is_real = (
                 masses + tau * stiffnesses > 0.9
             )  # The rest of their norm is the shift: they are round-off.

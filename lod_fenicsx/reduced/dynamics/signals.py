@@ -101,11 +101,12 @@ class Signal:
             )
 
 
-def lagged(times: np.ndarray, w: np.ndarray, beta: float) -> np.ndarray:
-    """The v with v + β v' = w that starts at w, for weights that are linear between the times."""
+def lagged(times: np.ndarray, w: np.ndarray, beta: float, rate: np.ndarray | float = 0) -> np.ndarray:
+    """The v with v + β v' = w that starts at this rate, for weights that are linear between the times."""
     if not beta:
         return w
     lags = np.zeros_like(w)
+    lags[0] = beta * rate
     for n, ratio in enumerate(np.diff(times) / beta, 1):
         lags[n] = np.exp(-ratio) * lags[n - 1] - np.expm1(-ratio) / ratio * (w[n] - w[n - 1])
     return w - lags

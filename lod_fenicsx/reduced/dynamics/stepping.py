@@ -73,12 +73,12 @@ def wave(
     is_load, is_flow = system.terminals.is_load, system.terminals.is_flow
     given = signal(times)
     rates, accelerations = signal.derivatives(times if is_flow.any() else times[:2])
-    # Under damping by β a, a load's static response lags behind it.
-    w = np.where(is_load, lagged(times, given, beta), given)
+    # Under damping by β a, a load's static response lags behind it. In a body at rest, it has yet to start.
+    rate = np.where(is_load & (beta > 0 and not basis.mesh.is_anywhere(velocity.any())), 0, rates[0])
+    w = np.where(is_load, lagged(times, given, beta, rate), given)
 
     c = np.empty((len(times), basis.dim))
     c[0] = system.project(initial, w[0])
-    rate = np.where(is_load & (beta > 0), 0, rates[0])
     velocity = np.where(basis.condensation.stiffness.fixed, system.boundary_values(rate), velocity)
     q, v = system.mass(c[0]) + system.N @ w[0], system.mass(system.project(velocity, rate)) + system.N @ rate
     force = system.R @ w[0] - system.stiffness(c[0])
@@ -96,7 +96,9 @@ def wave(
         q, v, force = q + change, 2 * change / h - v, load - system.stiffness(c[n + 1])
         probed[n + 1] = probes @ v
 
-    outputs = c @ system.plain_C.T + w @ system.plain_D.T  # Those of the very functions that keep the energy
+    # An undamped wave reports the very functions that keep its energy.
+    C, D = (system.C, system.D) if alpha or beta else (system.plain_C, system.plain_D)
+    outputs = c @ C.T + w @ D.T
     if is_flow.any():
         outputs += (accelerations + alpha * rates) @ system.E.T
         if beta:
