@@ -83,10 +83,6 @@ def wave(
     q, v = system.mass(c[0]) + system.N @ w[0], system.mass(system.project(velocity, rate)) + system.N @ rate
     force = system.R @ w[0] - system.stiffness(c[0])
 
-    # A flow under such damping needs dc/dt = M⁻¹ (v − N dw/dt).
-    probes = system.solve(0, system.C[is_flow]) if beta else np.zeros((0, basis.dim))
-    probed = np.empty((len(times), len(probes)))
-    probed[0] = probes @ v
     for n in track(range(len(steps))):
         h, held, load = steps[n], system.N @ w[n + 1], system.R @ w[n + 1]
         inertia = 2 / h + alpha
@@ -94,14 +90,14 @@ def wave(
         c[n + 1] = system.solve(tau, q - held + tau * load + (2 * v + (h / 2 - beta) * force) / inertia)
         change = system.mass(c[n + 1]) + held - q
         q, v, force = q + change, 2 * change / h - v, load - system.stiffness(c[n + 1])
-        probed[n + 1] = probes @ v
 
     # An undamped wave reports the very functions that keep its energy.
     C, D = (system.C, system.D) if alpha or beta else (system.plain_C, system.plain_D)
     outputs = c @ C.T + w @ D.T
+    if beta and len(steps):  # A flow is that of u + β u'. Its terms cancel, so only their sum is differenced.
+        outputs[:, is_flow] += beta * np.gradient(
+            outputs[:, is_flow], times, axis=0, edge_order=min(2, len(steps))
+        )
     if is_flow.any():
         outputs += (accelerations + alpha * rates) @ system.E.T
-        if beta:
-            rates = np.where(is_load, (given - w) / beta, rates)
-            outputs[:, is_flow] += beta * (probed + rates @ (system.D[is_flow] - probes @ system.N).T)
     return History(c, w, outputs)

@@ -76,8 +76,8 @@ class System:
         ) + self.boundary_values(w)
 
     def project(self, u: np.ndarray, w: np.ndarray) -> np.ndarray:
-        """The c nearest to a broken function in σ m + a. By m alone, stiff parts would come out rough."""
-        basis, tau = self.basis, 1 / self.inertia.sigma
+        """The c nearest to a broken function in λ m + a. By m alone, stiff parts would come out rough."""
+        basis, tau = self.basis, 1 / self.inertia.max_eigenvalue
         rest = u - self.function(np.zeros(basis.dim), w)
         load = times(basis.mesh, self.inertia.blocks, rest) + tau * basis.condensation.stiffness.times(rest)
         return self.solve(tau, self.pencil.loads(basis.vector(load)))
