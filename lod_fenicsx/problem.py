@@ -68,8 +68,8 @@ class LinearProblem:
             forms.check_form(L, "L", V, 1)
         if u is not None:
             check_function(u, "u", V)
-        if layers is AUTO and coarse_mesh is None and tolerance is not None and "mass" not in options:
-            layers = 0
+        only_iterates = tolerance is not None and "mass" not in options
+        needs_no_layers = layers is AUTO and coarse_mesh is None and only_iterates
         # The first solve builds the basis, in the sweep that corrects the load.
         self._solver = Solver(
             a,
@@ -78,10 +78,11 @@ class LinearProblem:
             bcs=bcs,
             coefficient=coefficient,
             interpolation=interpolation,
-            layers=layers,
+            layers=0 if needs_no_layers else layers,
             patch_solver=patch_solver,
             **options,
         )
+        self._solver.is_for_iteration = needs_no_layers
         self._method = method = self._solver.method
         self._space = space_of_solver(self._solver, MultiscaleSpace)
         self._L, self._rhs_correction, self._tolerance = L, rhs_correction, tolerance

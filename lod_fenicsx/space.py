@@ -140,7 +140,7 @@ class MultiscaleSpace:
             tolerance: Iterate until the relative energy error against the fine solution is below this.
                 That solves no patch.
         """
-        method = self._solver.in_use()
+        method = self._solver.in_use(iterates=tolerance is not None)
         return method.mesh.function(
             self._solver.solve(method.problem.assembler.vector(L), bcs, rhs_correction, tolerance)
         )
@@ -233,7 +233,7 @@ class MultiscaleSpace:
             A: A Function in the form a.
             tolerance: That of the solution and of the adjoint solution, as for `solve`.
         """
-        return gradient(self._method, L, output, A, tolerance)
+        return gradient(self._solver.in_use(iterates=tolerance is not None), L, output, A, tolerance)
 
     def project(self, form: ufl.Form) -> PETSc.Mat | PETSc.Vec:
         """A bilinear form as a matrix on the basis, or a linear one as a vector. The caller destroys it.
@@ -279,7 +279,7 @@ class MultiscaleSpace:
         The KSP's operator should be the fine matrix of a, as DOLFINx assembles it with the space's `bcs`.
         After an `update`, call this again.
         """
-        method = self._solver.in_use()
+        method = self._solver.in_use(iterates=True)
         FinePreconditioner(method.two_level(), method.monitor).attach(ksp)
 
     def save(self, path: str | PathLike[str]) -> None:

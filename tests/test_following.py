@@ -110,6 +110,24 @@ def test_a_second_solve_needs_only_the_patches_that_changed():
     assert cost() == 7**2
 
 
+def test_a_defect_can_move_between_identical_subdomains():
+    case = Case(dmesh.create_unit_square(COMM, 32, 32, dmesh.CellType.quadrilateral))
+    problem = case.problem(subdomains=64, layers=1)
+    for place in [(0.3125, 0.3125), (0.5625, 0.3125), (0.5625, 0.6875), (0.3125, 0.3125)]:
+        case.A.x.array[:] = np.where(spot(case, place, 0.03), 1e3, 1)
+        assert apart(problem.solve(), case.solve(subdomains=64, layers=1)) < 1e-9
+
+
+def test_a_space_built_for_a_tolerance_warns_when_used_without_one():
+    case, _ = setting("one mesh")
+    space = case.problem(tolerance=1e-6).space
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        space.solve(case.L, tolerance=1e-6)
+    with pytest.warns(UserWarning, match="built for a tolerance"):
+        space.solve(case.L)
+
+
 def test_a_dirichlet_condition_is_an_input():
     case, options = setting("one mesh")
     space, warmer = case.space(**options), fem.dirichletbc(1.0, boundary_dofs(case.V, right), case.V)

@@ -51,7 +51,9 @@ class Condenser:
         mesh, first = self._mesh, self._schemes[0]
         stamps = old.stamps.copy() if old else np.zeros(mesh.size, np.int64)
         for T, each in new.items():
-            stamps[T] = stamp(stiffness.stamps[T], each.boundary, *(part.rows for part in each.constraints))
+            rows = (part.rows for part in each.constraints)
+            # With T, since on a uniform mesh different subdomains have the same matrices.
+            stamps[T] = stamp(np.array([T]), stiffness.stamps[T], each.boundary, *rows)
         subdomains = (old.subdomains if old else {}) | new
         condensation = Condensation(stiffness, subdomains, mesh.ownership.gather(stamps[mesh.owned]))
         self._versions.keep(first.stamps(stiffness), (condensation, first.context()))

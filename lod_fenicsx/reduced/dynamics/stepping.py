@@ -96,7 +96,7 @@ def wave(
     outputs = c @ C.T + w @ D.T
     if beta and len(steps):  # A flow is that of u + β u'. Its terms cancel, so only their sum is differenced.
         outputs[:, is_flow] += beta * np.gradient(
-            outputs[:, is_flow], times, axis=0, edge_order=min(2, len(steps))
+            outputs[:, is_flow], times, axis=0, edge_order=2 if len(steps) > 1 else 1
         )
     if is_flow.any():
         outputs += (accelerations + alpha * rates) @ system.E.T
