@@ -51,6 +51,12 @@ def test_curved_cells_give_a_point_its_own_coordinates(cell, degree, scale, shif
         point_values(u, scale * bend(np.array([[1.01, 0.3, 0.3]])[:, :dim]) + shift)
 
 
+def test_a_point_that_misses_the_only_cell_near_any_point():
+    u = interpolated(box("quadrilateral", 200), lambda x: x[0], ("Lagrange", 1))
+    with pytest.raises(ValueError, match="outside the mesh"):
+        point_values(u, np.array([[0.9987, 0.9987], [2.0, 2.0]]))
+
+
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_points_near_a_crack_tip_where_the_map_is_singular(cell):
     mesh = box(cell, 2, 2, lambda x: x**2)

@@ -165,6 +165,8 @@ def _candidates(
         near = near[first < last]
     if not len(near):
         return near, near
+    if len(near) == 1:  # DOLFINx reads out of bounds when a point misses a tree of one cell.
+        near = np.repeat(near, 2)
     tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding, entities=near)
     hits = geometry.compute_collisions_points(tree, in_3d(points))
     return np.repeat(np.arange(len(points)), np.diff(hits.offsets)), hits.array
