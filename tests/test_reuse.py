@@ -66,6 +66,7 @@ def test_new_loads_and_dirichlet_values_give_what_a_new_problem_would(options):
         space.solve(case.L, bcs=[fem.dirichletbc(case.g, boundary_dofs(case.V, right))])
 
 
+@pytest.mark.filterwarnings("ignore:The coefficient has changed")
 def test_only_loaded_patches_are_solved_and_the_coefficient_is_the_old_one():
     case = Diffusion(f=near((0.42, 0.3), 0.03))
     space, expected = case.space(layers=1), case.solve(layers=1)
@@ -210,6 +211,7 @@ def test_an_update_solves_only_the_patches_near_the_change():
     assert 13 <= patches_solved(space) - 510 <= 73  # U_1(T) at least, and U_3(T) at most
 
 
+@pytest.mark.filterwarnings("ignore:The coefficient has changed")
 def test_a_refused_update_loses_nothing():
     case = Diffusion()
     space, before = case.space(layers=1), case.solve(layers=1)
