@@ -1,0 +1,1 @@
+"""What people ask of any solution: values, fluxes, flows, errors and files for ParaView."""
