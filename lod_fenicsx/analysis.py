@@ -15,7 +15,6 @@ from .interpolation import Geometric, NodeVariables, Projection
 from .interpolation.nested.pair import NestedPair
 from .interpolation.nested.parents import find_parents
 from .interpolation.nested.stability import at_free_nodes, kappa, summed_weights
-from .interpolation.scheme import split_keys
 from .multiscale.bases import Request
 from .multiscale.projection import fine_columns
 from .multiscale.responses import Inputs, expand
@@ -48,9 +47,9 @@ def subdomains(space: MultiscaleSpace) -> tuple[fem.Function, fem.Function]:
 
     The functions are numbered subdomain by subdomain, after the hats of a coarse mesh.
     """
-    mesh, homes = method_of(space).mesh, split_keys(method_of(space).basis.keys)[1]
+    mesh = method_of(space).mesh
     numbers = np.repeat(np.array(mesh.owned, int), mesh.counts[mesh.owned])
-    counts = np.bincount(homes, minlength=mesh.size)[numbers]
+    counts = method_of(space).local_functions()[numbers]
     return mesh.cell_function(1.0 * numbers, "subdomain"), mesh.cell_function(1.0 * counts, "functions")
 
 

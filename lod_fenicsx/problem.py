@@ -36,7 +36,7 @@ class LinearProblem:
         interpolation: The name of a quasi-interpolation operator, or an operator object. The default is
             "geometric-full" with a coarse mesh, and "spectral" without.
         layers: k, the layers of subdomains in a patch. None makes each patch the whole domain. The default
-            is that of `MultiscaleSpace`, but on one mesh a `tolerance` needs none, and makes it 0.
+            is that of `MultiscaleSpace`. With it, or with 0, a `tolerance` on one mesh solves no patch.
         rhs_correction: Add the fine-scale response to the load.
         patch_solver: "condensed", or "plain" to give PETSc each patch's whole system.
         tolerance: Iterate until the relative energy error against the fine solution is below this.
@@ -68,8 +68,6 @@ class LinearProblem:
             forms.check_form(L, "L", V, 1)
         if u is not None:
             check_function(u, "u", V)
-        only_iterates = tolerance is not None and "mass" not in options
-        needs_no_layers = layers is AUTO and coarse_mesh is None and only_iterates
         # The first solve builds the basis, in the sweep that corrects the load.
         self._solver = Solver(
             a,
@@ -78,12 +76,12 @@ class LinearProblem:
             bcs=bcs,
             coefficient=coefficient,
             interpolation=interpolation,
-            layers=0 if needs_no_layers else layers,
+            layers=layers,
             patch_solver=patch_solver,
             **options,
         )
-        self._solver.is_for_iteration = needs_no_layers
         self._method = method = self._solver.method
+        method.only_iterates = tolerance is not None and coarse_mesh is None and layers in (AUTO, 0)
         self._space = space_of_solver(self._solver, MultiscaleSpace)
         self._L, self._rhs_correction, self._tolerance = L, rhs_correction, tolerance
         self._load, self._responses = Load(method.problem.assembler, L), method.responses(follows=True)
@@ -97,10 +95,10 @@ class LinearProblem:
 
     @property
     def space(self) -> MultiscaleSpace:
-        """The multiscale space. Asking for it before the first solve builds it."""
+        """The multiscale space. What the solves have not built of it is built when it is needed."""
         if not self._method.has_started:
             self._solver.refresh()
-        self._method.complete()
+        self._method.prepare()
         return self._space
 
     def solve(self) -> fem.Function:

@@ -44,7 +44,6 @@ class Solver:
     Attributes:
         choices: The options that a file keeps.
         convergence: That of the last solve.
-        is_for_iteration: It has no layers because of a tolerance, and not by the user's choice.
     """
 
     def __init__(
@@ -104,20 +103,15 @@ class Solver:
         self.method = Method(setting, [scheme], patches, bool(petrov_galerkin), petsc_options, prefix)
         can_stall = isinstance(self.operator, NodeVariables) and layers is not None
         self._watch = Watch(setting.nested("nodes")) if can_stall else None
-        self._has_warned = self.is_for_iteration = False
+        self._has_warned = False
         self.convergence: Convergence | None = None
 
     def refresh(self) -> None:
         self.method.refresh()
         self._has_warned = False
 
-    def in_use(self, iterates: bool = False) -> Method:
-        """The method, with a warning if it has an old coefficient, or lacks the patches for this use."""
-        if self.is_for_iteration and not iterates:
-            warn(
-                "This space was built for a tolerance, with no layers, and is inaccurate without one. "
-                "Give the LinearProblem layers=2 to use its space in this way."
-            )
+    def in_use(self) -> Method:
+        """The method, with a warning if it has an old coefficient."""
         if not self._has_warned and not self.method.setting.is_current():
             self._has_warned = True
             warn(

@@ -102,7 +102,7 @@ class MultiscaleSpace:
     @property
     def dim(self) -> int:
         """The number of basis functions."""
-        return self._method.basis.dim
+        return self._method.dim
 
     @property
     def nodes(self) -> np.ndarray:
@@ -140,7 +140,7 @@ class MultiscaleSpace:
             tolerance: Iterate until the relative energy error against the fine solution is below this.
                 That solves no patch.
         """
-        method = self._solver.in_use(iterates=tolerance is not None)
+        method = self._solver.in_use()
         return method.mesh.function(
             self._solver.solve(method.problem.assembler.vector(L), bcs, rhs_correction, tolerance)
         )
@@ -182,7 +182,7 @@ class MultiscaleSpace:
         Taking the last change back solves no patch.
         """
         self._solver.refresh()
-        self._method.complete()
+        self._method.prepare()
 
     def eigenpairs(self, m: ufl.Form, count: int) -> tuple[np.ndarray, list[fem.Function]]:
         """The lowest eigenvalues of a(u, v) = λ m(u, v), ascending, and their functions with m(u, u) = 1."""
@@ -233,7 +233,7 @@ class MultiscaleSpace:
             A: A Function in the form a.
             tolerance: That of the solution and of the adjoint solution, as for `solve`.
         """
-        return gradient(self._solver.in_use(iterates=tolerance is not None), L, output, A, tolerance)
+        return gradient(self._solver.in_use(), L, output, A, tolerance)
 
     def project(self, form: ufl.Form) -> PETSc.Mat | PETSc.Vec:
         """A bilinear form as a matrix on the basis, or a linear one as a vector. The caller destroys it.
@@ -279,7 +279,7 @@ class MultiscaleSpace:
         The KSP's operator should be the fine matrix of a, as DOLFINx assembles it with the space's `bcs`.
         After an `update`, call this again.
         """
-        method = self._solver.in_use(iterates=True)
+        method = self._solver.in_use()
         FinePreconditioner(method.two_level(), method.monitor).attach(ksp)
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -118,14 +118,15 @@ def test_a_defect_can_move_between_identical_subdomains():
         assert apart(problem.solve(), case.solve(subdomains=64, layers=1)) < 1e-9
 
 
-def test_a_space_built_for_a_tolerance_warns_when_used_without_one():
+def test_a_problem_with_a_tolerance_solves_patches_only_when_its_space_needs_them():
     case, _ = setting("one mesh")
-    space = case.problem(tolerance=1e-6).space
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        space.solve(case.L, tolerance=1e-6)
-    with pytest.warns(UserWarning, match="built for a tolerance"):
-        space.solve(case.L)
+    problem, built = case.problem(tolerance=1e-6), case.space()
+    problem.solve(), problem.estimate_error(), problem.boundary_flow(case.bcs[0])
+    space = problem.space
+    space.solve(case.L, tolerance=1e-6), space.update(), lod.analysis.subdomains(space)
+    assert space.dim == built.dim
+    assert patches_solved(space) == 0
+    assert apart(space.solve(case.L), built.solve(case.L)) < 1e-10
 
 
 def test_a_dirichlet_condition_is_an_input():

@@ -4,10 +4,11 @@ import numpy as np
 
 from ..decomposition.bisection import bisect, common_ancestors
 from ..fine.assembly import SparseBlock
-from ..runtime.compiled import compiled
+from ..runtime.compiled import compiled, number
 from . import dense
+from .packed import Packed
 
-LEAF_SIZE = 24
+LEAF_SIZE = number(24)
 
 
 class PartialCholesky:
@@ -17,6 +18,7 @@ class PartialCholesky:
 
     Attributes:
         schur: The Schur complement on what is kept.
+        border: Its rows for those of F.
     """
 
     def __init__(
@@ -24,8 +26,13 @@ class PartialCholesky:
     ) -> None:
         """`points` are the dofs' positions, in fine cells."""
         keys = np.rint(points[interior, None] * 2**16).astype(np.int64)
-        factors = _factorise(*K, F, interior, boundary, keys)
-        self._fronts, self.schur = factors[:3], factors[3]
+        order, first, left = _dissect(K.indptr, K.indices, interior, keys)
+        order = np.concatenate([order, boundary, F.shape[1] + np.arange(len(F))])
+        shapes, variables, panels, upper = _factorise(*K, F, order, first, left)
+        self._fronts = shapes, variables, panels
+        self.schur, self.border = Packed.of(upper), upper[:, len(boundary) :].T.copy()
+        corner = self.border[:, len(boundary) :]
+        corner += np.tril(corner, -1).T
 
     def forward(self, x: np.ndarray) -> None:
         """Condense right-hand sides onto the kept variables, in place."""
@@ -102,12 +109,10 @@ def _factorise(
     columns: np.ndarray,
     values: np.ndarray,
     F: np.ndarray,
-    interior: np.ndarray,
-    boundary: np.ndarray,
-    keys: np.ndarray,
+    order: np.ndarray,
+    first: np.ndarray,
+    left: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    order, first, left = _dissect(starts, columns, interior, keys)
-    order = np.concatenate((order, boundary, np.arange(F.shape[1], F.shape[1] + len(F))))
     step = np.full(F.shape[1] + len(F), -1)
     for i in range(len(order)):
         step[order[i]] = i
@@ -121,7 +126,7 @@ def _factorise(
     variables, panels = np.empty(stored, np.int32), np.zeros(entries)
 
     place = np.empty(len(order), np.int64)
-    nothing = np.zeros((0, 0)), np.zeros(0, np.int64)
+    nothing = np.zeros(0), np.zeros(0, np.int64)
     waiting = [nothing]
     stored = entries = 0
     for n, front in enumerate(fronts):
@@ -132,16 +137,16 @@ def _factorise(
         _add_entries(panel, starts, columns, values, F, order[first[n] : first[n + 1]], step, place)
         b = waiting.pop() if left[n] >= 0 else nothing
         a = waiting.pop() if left[n] >= 0 else nothing
-        waiting.append((dense.eliminate(panel, a[0], place[a[1]], b[0], place[b[1]]), front[p:]))
+        update = dense.eliminate(panel, a[0], dense.take(place, a[1]), b[0], dense.take(place, b[1]))
+        waiting.append((update, front[p:]))
         stored, entries = stored + m, entries + p * m
 
-    kept = len(order) - len(interior)
-    schur, place = np.zeros((kept, kept)), np.arange(len(order)) - len(interior)
-    _add_entries(schur, starts, columns, values, F, boundary, step, place)
-    dense.add_rows(schur, 0, waiting[1][0], place[waiting[1][1]])
-    for i in range(kept):
-        for j in range(i):
-            schur[i, j] = schur[j, i]
+    eliminated = first[-1]
+    schur = np.zeros((len(order) - eliminated, len(order) - eliminated))
+    for i in range(len(order)):
+        place[i] = i - eliminated
+    _add_entries(schur, starts, columns, values, F, order[eliminated : len(order) - len(F)], step, place)
+    dense.add_rows(schur, dense.ALL, waiting[1][0], dense.take(place, waiting[1][1]))
     return shapes, variables, panels, schur
 
 

@@ -4,12 +4,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg.blas import dgemm
 
 from ..decomposition.broken import Decomposition
 from ..fine.stiffness import Stiffness
 from ..runtime.rows import starts_of
 from .cholesky import PartialCholesky
+from .packed import Packed
 
 
 class Constraints(NamedTuple):
@@ -94,7 +95,7 @@ class Condensed:
         return "factor" in vars(self)
 
     @property
-    def schur(self) -> np.ndarray:
+    def schur(self) -> Packed:
         """`[S F̂ᵀ; F̂ −D]`, the matrix that the elimination leaves on the trace."""
         return self.factor.schur
 
@@ -106,19 +107,24 @@ class Condensed:
     @cached_property
     def compliance(self) -> np.ndarray:
         """(D + ρ)⁻¹, with which relaxed multipliers follow from v_B."""
-        own = slice(len(self.boundary), len(self.boundary) + self.multipliers)
-        return np.linalg.inv(self.relaxation * np.eye(self.multipliers) - self.schur[own, own])
+        b, count = len(self.boundary), self.multipliers
+        return np.linalg.inv(self.relaxation * np.eye(count) - self.factor.border[:count, b : b + count])
 
     @property
     def coupling(self) -> np.ndarray:
         """The constraints' rows of F̂."""
-        b = len(self.boundary)
-        return self.schur[b : b + self.multipliers, :b]
+        return self.factor.border[: self.multipliers, : len(self.boundary)]
+
+    def boundary_schur(self) -> np.ndarray:
+        """The upper triangle of S, the Schur complement of K on B."""
+        return self.schur.upper()[: len(self.boundary), : len(self.boundary)]
 
     def relaxed_schur(self) -> np.ndarray:
-        """The Schur complement of K + CᵀC / ρ on B. It is definite even if T floats."""
-        b = len(self.boundary)
-        return self.schur[:b, :b] + self.coupling.T @ (self.compliance @ self.coupling)
+        """The same for K + CᵀC / ρ, with no meaning below the diagonal. It is definite even if T floats."""
+        S, coupling = self.boundary_schur(), self.coupling
+        if not coupling.size:
+            return S
+        return dgemm(1.0, coupling, self.compliance @ coupling, 1.0, S.T, trans_a=True, overwrite_c=True).T
 
     def seeds(
         self,
@@ -137,7 +143,7 @@ class Condensed:
     def right_hand_sides(self, seeds: Seeds) -> np.ndarray:
         """Those of the seeds' correctors, on B and the multipliers."""
         b, end = len(self.boundary), len(self.boundary) + self.multipliers
-        rhs = -seeds.traces @ self.schur[:, :end]
+        rhs = -self.schur.times(seeds.traces)[:, :end]
         rhs[:, b:] += seeds.targets
         return rhs if seeds.loads is None else rhs + self.condense(seeds.loads)[:, :end]
 
@@ -167,8 +173,11 @@ class Condensed:
 
     def loads_of(self, traces: np.ndarray) -> np.ndarray:
         """a_T(v, ·) as condensed loads `[S v_B; D ν]`, for one trace or rows of them."""
-        b, schur = len(self.boundary), self.schur
-        return np.concatenate([traces[..., :b] @ schur[:b, :b], -traces[..., b:] @ schur[b:, b:]], axis=-1)
+        b, values = len(self.boundary), np.array(traces, ndmin=2)
+        values[:, b:] = 0
+        loads = self.schur.times(values).reshape(traces.shape)
+        loads[..., b:] = -traces[..., b:] @ self.factor.border[:, b:]
+        return loads
 
     def _padded(self, count: int) -> np.ndarray:
         return np.zeros((count, self.size + self.width - len(self.boundary)))
@@ -217,12 +226,3 @@ class Condensation:
 def dof_points(mesh: Decomposition, T: int) -> np.ndarray:
     """The positions that order the elimination of a subdomain's dofs."""
     return np.repeat(mesh.grid_points[mesh.nodes_of(T)], mesh.block, axis=0)
-
-
-def definite_factor(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of a matrix plus the least multiple of a diagonal that gives one."""
-    for shift in (0, *np.logspace(-15, 3, 10)):
-        factor, failed = scipy.linalg.lapack.dpotrf((matrix + np.diag(shift * diagonal)).T, overwrite_a=True)
-        if not failed:
-            return factor
-    raise RuntimeError("A subdomain's matrix is far from definite. Check the signs of the terms of a.")

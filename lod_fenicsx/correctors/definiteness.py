@@ -21,10 +21,8 @@ def check_definite(condensation: Condensation) -> None:
     numbers = interface.numbers()
 
     # A tiny shift tells a null space from a negative eigenvalue.
-    blocks = [
-        each.schur[: len(each.names), : len(each.names)] + np.diag(1e-14 * each.diagonal)
-        for each in subdomains
-    ]
+    uppers = (each.boundary_schur() for each in subdomains)
+    blocks = [S + np.triu(S, 1).T + np.diag(1e-14 * each.diagonal) for S, each in zip(uppers, subdomains)]
     local = sp.coo_array(sp.block_diag([sp.coo_array((0, 0)), *blocks]))
     entries = sp.coo_array((local.data, (numbers[local.row], numbers[local.col])), shape=(size, size))
     own = share(comm, size)

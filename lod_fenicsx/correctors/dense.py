@@ -3,17 +3,19 @@
 A front is a symmetric matrix whose first p of m variables are eliminated. Its *panel*, of shape (p, m),
 holds their columns of the Cholesky factor. Its *update* is the Schur complement on the rest. Of a
 symmetric matrix only the entries [i, j] with j >= i are kept: the lower triangle, as Fortran sees it.
+An update is a flat array, with whole rows or packed.
 """
 
 import numpy as np
 
-from ..runtime.compiled import compiled, fortran, ref
+from ..runtime.compiled import compiled, fortran, number, ref
 
 dpotrf = fortran("lapack", "dpotrf", 5)
 dtrsm = fortran("blas", "dtrsm", 11)
 dsyrk = fortran("blas", "dsyrk", 10)
 dgemm = fortran("blas", "dgemm", 13)
-L, N, R, T = b"LNRT"  # As 32-bit numbers, these begin with their letter on little-endian machines.
+L, N, R, T = map(number, b"LNRT")  # As 32-bit numbers, they begin with their letter if little-endian.
+ALL = number(0)  # the first row of a whole front
 STRIP = 32
 
 NOT_DEFINITE = (
@@ -34,8 +36,8 @@ def eliminate(
     if p == 0:
         update = np.zeros((m, m))
     else:
-        add_rows(panel, 0, left, left_places)
-        add_rows(panel, 0, right, right_places)
+        add_rows(panel, ALL, left, left_places)
+        add_rows(panel, ALL, right, right_places)
         _factorise(panel)
         update, b = np.empty((m - p, m - p)), m - p
         if b:
@@ -43,7 +45,16 @@ def eliminate(
             dsyrk(ref(L), ref(N), ref(b), ref(p), ref(-1.0), below, ref(m), ref(0.0), update.ctypes, ref(b))
     add_rows(update, p, left, left_places)
     add_rows(update, p, right, right_places)
-    return update
+    return update.reshape(update.size)
+
+
+@compiled
+def take(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """values[places], which takes Numba long to compile."""
+    taken = np.empty(len(places), values.dtype)
+    for i in range(len(places)):
+        taken[i] = values[places[i]]
+    return taken
 
 
 @compiled
@@ -66,7 +77,7 @@ def _factorise(panel: np.ndarray) -> None:
 def add_rows(target: np.ndarray, first: int, update: np.ndarray, places: np.ndarray) -> None:
     """Add an update to the block of a front that begins at [first, first], run by run of its places."""
     runs = np.empty((len(places), 2), np.int64)
-    count = 0
+    count, is_packed = 0, len(update) < len(places) ** 2
     for j in range(len(places)):
         if places[j] >= first:
             if count and runs[count - 1, 1] == j and places[j] == places[j - 1] + 1:
@@ -79,11 +90,12 @@ def add_rows(target: np.ndarray, first: int, update: np.ndarray, places: np.ndar
             row = np.uint64(places[i] - first)
             if row >= np.uint64(len(target)):
                 return
+            offset = i * len(places) - is_packed * (i * (i + 1) // 2)
             for s in range(r, count):
                 start = max(runs[s, 0], i)
-                source, to = np.uint64(start), np.uint64(places[start] - first)
+                source, to = np.uint64(offset + start), np.uint64(places[start] - first)
                 for j in range(np.uint64(runs[s, 1] - start)):
-                    target[row, to + j] += update[np.uint64(i), source + j]
+                    target[row, to + j] += update[source + j]
 
 
 @compiled

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from petsc4py import PETSc
 
 from ..runtime.compiled import compiled
 from ..runtime.petsc import Solver, serial_matrix
-from ..runtime.rows import Rows, places_in
+from ..runtime.rows import Ragged, Rows, places_in
 from . import dense
 from .condensation import Condensed, Seeds
+from .packed import Packed
 from .plain import Task
 from .plan import Cache, Piece, cache_capacity, plan
 from .skeleton import Block, Skeleton
@@ -33,7 +33,7 @@ class Front(NamedTuple):
     steps: tuple[Step, ...]
 
 
-_NOTHING = Front(np.zeros((0, 0)), np.zeros(0, np.int64), ())
+_NOTHING = Front(np.zeros(0), np.zeros(0, np.int64), ())
 
 
 class CondensedPatches:
@@ -48,9 +48,10 @@ class CondensedPatches:
     def block(condensed: Condensed) -> Block:
         b = len(condensed.boundary)
         if condensed.relaxation:
-            return Block(condensed.names, condensed.relaxed_schur(), np.arange(b), np.zeros((0, b)))
-        size = b + condensed.multipliers
-        return Block.of(condensed, condensed.boundary, np.ascontiguousarray(condensed.schur[:size, :size]))
+            return Block(
+                condensed.names, Packed.of(condensed.relaxed_schur()), np.arange(b), np.zeros((0, b))
+            )
+        return Block.of(condensed, condensed.boundary, condensed.schur.leading(b + condensed.multipliers))
 
     @staticmethod
     def right_hand_sides(condensed: Condensed, seeds: Seeds) -> Rows:
@@ -62,10 +63,13 @@ class CondensedPatches:
 
     def __init__(self, skeleton: Skeleton, solver: Solver, patches: list[np.ndarray]) -> None:
         self._skeleton, self._solver = skeleton, solver
-        self._leaves = {c: Front(b.matrix, skeleton.variables.at(c), ()) for c, b in skeleton.blocks.items()}
+        self._leaves = {
+            c: Front(b.matrix.entries, skeleton.variables.at(c), ()) for c, b in skeleton.blocks.items()
+        }
         diagonals = np.concatenate([block.matrix.diagonal() for block in skeleton.blocks.values()])
         self._diagonal = np.abs(np.bincount(skeleton.variables.items, diagonals))
         self._pieces = plan(skeleton.mesh.tree, patches)
+        self._patches = Ragged.of(len(patches), dict(enumerate(patches)))
         block_bytes = 8 * np.diff(skeleton.variables.starts) ** 2
         self._cache = Cache[Front](cache_capacity(max(block_bytes[patch].sum() for patch in patches)))
         self.flops = 0.0
@@ -100,13 +104,11 @@ class CondensedPatches:
         self, left: Front, right: Front, variables: np.ndarray, dofs: int, rhs: np.ndarray
     ) -> np.ndarray:
         matrix, scale = _root(*left[:2], *right[:2], variables, dofs, self._diagonal)
-        if self._solver.has_options:  # Most of PETSc's solvers take sparse matrices only.
-            self._solver.factorise(serial_matrix(sp.coo_array(matrix + np.triu(matrix, 1).T)))
-        else:
-            root = PETSc.Mat().createDense(matrix.shape, array=matrix.ravel(), comm=PETSc.COMM_SELF)
-            root.setOption(PETSc.Mat.Option.SPD, dofs == len(variables))
-            self._solver.factorise(root)
         self.flops += len(matrix) ** 3 / 3
+        if not self._solver.has_options:
+            return self._solver.solve_dense(matrix, rhs * scale, dofs == len(variables)) * scale
+        # Most of PETSc's solvers take sparse matrices only.
+        self._solver.factorise(serial_matrix(sp.coo_array(matrix + np.triu(matrix, 1).T)))
         return self._solver.solve(rhs * scale) * scale
 
     def _front(self, piece: Piece) -> Front:
@@ -125,6 +127,8 @@ class CondensedPatches:
             start,
             stop,
             skeleton.inside,
+            np.array(piece.users, np.int64),
+            *self._patches,
         )
         p, m = panel.shape
         self.flops += p**3 / 3 + p * m * (m - p)
@@ -144,18 +148,27 @@ def _merge(
     start: int,
     stop: int,
     inside: np.ndarray,
+    users: np.ndarray,
+    patch_starts: np.ndarray,
+    members: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Join two fronts in the branch of subdomains [start, stop), and eliminate the dofs within it."""
+    """Join two fronts in the branch of subdomains [start, stop), and eliminate the dofs within it.
+
+    Dofs on the rim of the current patch are dropped, unless another that shares this front may hold them.
+    """
     variables = _union(left_variables, right_variables)
-    size = pivots = 0
+    size, pivots, known, enclosed, on_rim = 0, 0, -1, False, False
     for k in range(len(variables)):
         v = variables[k]
-        enclosed, on_rim = v < len(classes), False
-        if enclosed:
-            for h in range(starts[classes[v]], starts[classes[v] + 1]):
-                in_branch = start <= holders[h] < stop
+        if v >= len(classes):
+            enclosed, on_rim = False, False
+        elif classes[v] != known:
+            known, enclosed, on_rim = classes[v], True, False
+            for T in holders[starts[known] : starts[known + 1]]:
+                in_branch = start <= T < stop
                 enclosed &= in_branch
-                on_rim |= in_branch and not inside[holders[h]]
+                if not inside[T] and not on_rim:
+                    on_rim = in_branch or not _may_hold(users, patch_starts, members, T)
         if not on_rim:  # Enclosed dofs have the lowest numbers, so the pivots come first.
             variables[size] = v
             size, pivots = size + 1, pivots + enclosed
@@ -163,6 +176,16 @@ def _merge(
     panel = np.zeros((pivots, size))
     places = places_in(left_variables, variables), places_in(right_variables, variables)
     return panel, dense.eliminate(panel, left, places[0], right, places[1]), variables
+
+
+@compiled
+def _may_hold(users: np.ndarray, starts: np.ndarray, members: np.ndarray, T: int) -> bool:
+    """Whether one of some patches holds a subdomain. An empty list stands for any patch."""
+    for patch in users:
+        for k in range(starts[patch], starts[patch + 1]):
+            if members[k] == T:
+                return True
+    return len(users) == 0
 
 
 @compiled
@@ -178,8 +201,8 @@ def _root(
     """The saddle-point matrix that two fronts leave, scaled so that units and contrast do not matter."""
     size = len(variables)
     matrix = np.zeros((size, size))
-    dense.add_rows(matrix, 0, left, places_in(left_variables, variables))
-    dense.add_rows(matrix, 0, right, places_in(right_variables, variables))
+    dense.add_rows(matrix, dense.ALL, left, places_in(left_variables, variables))
+    dense.add_rows(matrix, dense.ALL, right, places_in(right_variables, variables))
     scale = np.empty(size)
     for j in range(size):
         weight = diagonal[variables[j]]
@@ -208,9 +231,9 @@ def _union(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 @compiled
 def _forward(panel: np.ndarray, variables: np.ndarray, slots: np.ndarray, x: np.ndarray) -> None:
-    dense.forward(panel, slots[variables], x)
+    dense.forward(panel, dense.take(slots, variables), x)
 
 
 @compiled
 def _backward(panel: np.ndarray, variables: np.ndarray, slots: np.ndarray, x: np.ndarray) -> None:
-    dense.backward(panel, slots[variables], x)
+    dense.backward(panel, dense.take(slots, variables), x)

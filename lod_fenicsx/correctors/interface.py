@@ -11,6 +11,7 @@ class Interface:
     """Attributes:
     places: Where the copies of those dofs lie in a skeleton vector.
     size: The number of distinct dofs on all ranks.
+    shares: D_T, the part of the diagonal that each copy has.
     """
 
     def __init__(self, condensation: Condensation) -> None:
@@ -23,6 +24,8 @@ class Interface:
         self._route = Route(mesh.comm, mesh.ownership.ranks[first_holders])
         distinct, self._numbers = np.unique(self._route.send(names), return_inverse=True)
         self._first, self.size = start_and_total(mesh.comm, len(distinct))
+        diagonal = np.concatenate([np.zeros(0), *(each.diagonal for each in subdomains.values())])
+        self.shares = diagonal / self.sum(diagonal)
 
     def numbers(self) -> np.ndarray:
         """A global number for each copy, from 0 to `size`."""

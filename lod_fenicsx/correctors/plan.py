@@ -19,13 +19,18 @@ def cache_capacity(patch_bytes: float) -> float:
 
 
 class Piece:
-    """The subdomains, from `first` to `last`, that a patch has in the branch of the tree at `node`."""
+    """The subdomains, from `first` to `last`, that a patch has in the branch of the tree at `node`.
 
-    __slots__ = ("first", "halves", "last", "node", "uses", "was_built")
+    Attributes:
+        users: The numbers of the patches that it is part of. A small piece has many, and lists none.
+    """
+
+    __slots__ = ("first", "halves", "last", "node", "size", "users", "uses", "was_built")
 
     def __init__(self, members: tuple[int, ...], node: int, halves: tuple["Piece", ...]) -> None:
         self.first, self.last, self.node, self.halves = members[0], members[-1], node, halves
-        self.uses, self.was_built = 0, False
+        self.size, self.uses, self.was_built = len(members), 0, False
+        self.users: list[int] = []
 
 
 def plan(tree: Tree, patches: Iterable[np.ndarray]) -> list[Piece]:
@@ -49,6 +54,13 @@ def plan(tree: Tree, patches: Iterable[np.ndarray]) -> list[Piece]:
 
     pieces = [split(tuple(patch.tolist()), len(lefts) - 1) for patch in patches]
     known.clear()  # The two functions refer to each other, and would hold it until a garbage collection.
+    large = max(2, max(piece.size for piece in pieces) // 8)
+    for number, piece in enumerate(pieces):
+        pending = [*piece.halves]
+        while pending:
+            if (part := pending.pop()).size >= large:
+                part.users.append(number)
+                pending += part.halves
     return pieces
 
 

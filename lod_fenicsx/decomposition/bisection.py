@@ -41,10 +41,11 @@ def bisect(keys: np.ndarray, leaf_size: int) -> Tree:
 
     tree = Tree(order, np.arange(made), np.arange(made), np.full(made, -1), np.full(made, -1), order.copy())
     for n in range(made):
-        start, stop, parent = nodes[made - 1 - n]
+        start, stop, parent = nodes[made - 1 - n, 0], nodes[made - 1 - n, 1], nodes[made - 1 - n, 2]
         tree.start[n], tree.stop[n] = start, stop
         if tree.left[n] < 0:
-            tree.leaf[start:stop] = n
+            for place in range(start, stop):
+                tree.leaf[place] = n
         if parent >= 0:
             tree.parent[n] = made - 1 - parent
             if tree.left[tree.parent[n]] < 0:

@@ -1,12 +1,12 @@
 """The spectral scheme that needs only element matrices and subdomains. docs/method.md derives it."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
-from ..correctors.condensation import Condensation, Condensed, Constraints, Seeds, definite_factor, dof_points
+from ..correctors.condensation import Condensation, Condensed, Constraints, Seeds, dof_points
+from ..correctors.packed import Cholesky
 from ..decomposition.shapes import widths_in_nodes
 from ..fine.assembly import SparseBlock
 from ..fine.inertia import Inertia
@@ -15,10 +15,11 @@ from ..fine.problem import FineProblem
 from ..fine.stiffness import Stiffness
 from ..meshing.cells import OBLIQUE
 from ..runtime.parallel import collective
-from ..runtime.rows import Rows, joined, places_in, summed
+from ..runtime.rows import Rows
 from ..runtime.versions import Memo
 from .modes import Search, inner_ones_apart, slow_modes
 from .scheme import Expected, Scheme, local_keys, source_seeds, stacked
+from .spread import Spread, boundary_modes
 
 RELAXATION = 1 / 4
 # A tiny shift makes the modes of floating inclusions exact, as high contrast needs.
@@ -83,15 +84,9 @@ class OneMeshScheme(Scheme):
     def seeds(
         self, condensation: Condensation, operator: int, layers: int | None, some: list[int]
     ) -> dict[int, Seeds]:
-        def modes(T: int) -> Rows:
-            condensed = condensation[T]
-            keys, _, _, _, values = condensed.constraints[operator]
-            assert values is not None
-            return Rows(keys, values[:, condensed.boundary])
-
-        found = {}
-        for T, (keys, values) in self._spread(condensation, modes, some).items():
-            condensed = condensation[T]
+        spread, found = Spread(condensation, lambda T: boundary_modes(condensation[T]), some), {}
+        for T in some:
+            condensed, (keys, values) = condensation[T], spread.rows(T)
             own = condensed.constraints[operator].keys
             shares = condensed.seeds(operator, keys, values, keys[:, None] == own)
             found[T] = stacked(shares, source_seeds(condensed, T, len(own)))
@@ -109,34 +104,11 @@ class OneMeshScheme(Scheme):
             return extensions[T][0] if T in extensions else Rows.none(len(condensation[T].boundary))
 
         reached = mesh.ownership.mine(mesh.touching.around(mesh.ownership.everywhere(data), 1))
-        found = {}
-        for T, (keys, shares) in self._spread(condensation, values, reached).items():
+        spread, found = Spread(condensation, values, reached), {}
+        for T in reached:
+            keys, shares = spread.rows(T)
             targets = extensions[T][1] if T in extensions else Rows.none(condensation[T].multipliers)
             found[T] = condensation[T].seeds(operator, keys, shares, targets.on(keys))
-        return found
-
-    def _spread(
-        self, condensation: Condensation, values_of: Callable[[int], Rows], some: list[int]
-    ) -> dict[int, Rows]:
-        """Σ_T D_T v_T on the boundaries of some subdomains, from each T's own v_T on its boundary.
-
-        All holders of a dof add the same numbers in the same order, so their copies agree to the last bit.
-        """
-        mesh, found = self.mesh, {}
-        rims = mesh.ownership.fetch(
-            mesh.touching.around(np.array(some, int), 1),
-            lambda T: (condensation[T].names, condensation[T].diagonal, values_of(T)),
-        )
-        for T in some:
-            names, near = rims[T][0], [rims[S] for S in mesh.touching.of(T)]
-            keys = joined(rows.keys for _, _, rows in near)
-            # The last column takes what lies on other dofs.
-            weighted, total, first = np.zeros((len(keys), len(names) + 1)), np.zeros(len(names) + 1), 0
-            for other_names, diagonal, rows in near:
-                places = places_in(other_names, names)
-                total[places] += diagonal
-                weighted[first : (first := first + len(rows.keys)), places] = diagonal * rows.values
-            found[T] = summed(keys, weighted[:, :-1] / total[:-1])
         return found
 
     @cached_property
@@ -198,9 +170,7 @@ def _harmonic_extension(condensed: Condensed, data: Rows) -> tuple[Rows, Rows]:
     b, traces = len(condensed.boundary), np.zeros((len(data.keys), condensed.width))
     loads, interiors = condensed.eliminate(-condensed.K.times(data.values))
     if b:  # The shift holds the pieces that float.
-        matrix = condensed.schur[:b, :b] + np.diag(1e-14 * condensed.diagonal)
-        factor = definite_factor(matrix, condensed.diagonal)
-        traces[:, :b] = scipy.linalg.lapack.dpotrs(factor, loads[:, :b].T)[0].T
+        traces[:, :b] = Cholesky(condensed.boundary_schur(), condensed.diagonal, 1e-14).solve(loads[:, :b])
     targets = condensed.substitute(traces, interiors) @ condensed.constraints[0].rows.T
     return Rows(data.keys, traces[:, :b]), Rows(data.keys, targets)
 

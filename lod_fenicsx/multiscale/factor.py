@@ -18,12 +18,21 @@ SMALL = 10_000  # Up to this dimension one rank is quicker than several that exc
 
 
 class Factor:
-    """It works on whole coarse vectors, as rows."""
+    """It works on coarse vectors as rows."""
 
     def __init__(
-        self, comm: MPI.Comm, dim: int, prefix: str, defaults: Options, options: Options | None = None
+        self,
+        comm: MPI.Comm,
+        dim: int,
+        prefix: str,
+        defaults: Options,
+        options: Options | None = None,
+        own: slice | None = None,
     ) -> None:
+        """`own` is this rank's share of a vector. By default all are even."""
         self._comm, self._team = comm, MPI.COMM_SELF if dim <= SMALL else comm
+        self._own = own or share(comm, dim)
+        self._rows = self._own if self._team is comm else slice(0, dim)
         self._solver = Solver(self._team, "the coarse problem", prefix, defaults, options)
         self._owner = Owner(self._team, self._solver.close)
 
@@ -39,7 +48,7 @@ class Factor:
             scaled = sp.csr_array((scales * part.data, part.indices, part.indptr), shape=part.shape)
             filler = np.where(diagonal > 0, added * self._scale**2, 1) * (self._team.rank == 0)
             with self._solver.configured():
-                self._solver.factorise(distributed(self._team, scaled + sp.diags_array(filler)))
+                self._solver.factorise(distributed(self._team, scaled + sp.diags_array(filler), self._rows))
                 return not self._solver.negative_pivots()
 
         return self._in_team(work)
@@ -54,12 +63,18 @@ class Factor:
         raise ValueError(NOT_DEFINITE)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        def work() -> np.ndarray:
-            with self._solver.configured() if self._solver.has_options else nullcontext():
-                own = self._solver.solve((self._scale * rhs)[:, share(self._team, rhs.shape[1])])
-            return self._scale * np.hstack(self._team.allgather(own))
+        """For whole vectors."""
+        return self._in_team(lambda: np.hstack(self._team.allgather(self._solve(rhs[:, self._rows]))))
 
-        return self._in_team(work)
+    def solve_share(self, rhs: np.ndarray) -> np.ndarray:
+        """For this rank's share of them. Only small ones are ever whole on a rank."""
+        if self._team is self._comm:
+            return self._solve(rhs)
+        return self.solve(np.hstack(self._comm.allgather(rhs)))[:, self._own]
+
+    def _solve(self, rhs: np.ndarray) -> np.ndarray:
+        with self._solver.configured() if self._solver.has_options else nullcontext():
+            return self._scale[self._rows] * self._solver.solve(self._scale[self._rows] * rhs)
 
     def _in_team[R](self, work: Callable[[], R]) -> R:
         return work() if self._team is self._comm else on_root(self._comm, work)

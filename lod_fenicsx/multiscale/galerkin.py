@@ -3,14 +3,13 @@
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse as sp
 
 from ..interpolation.nested.pair import NestedPair
 from ..runtime.petsc import DEFINITE, MUMPS, Options
 from .basis import Basis
 from .factor import Factor
 from .projection import Energies, coarse_matrix
+from .springs import springs
 
 MOST_PASSES = 12
 SETTLED = 1e-12  # The share of the solution's energy that is not worth another pass
@@ -77,23 +76,7 @@ class Galerkin:
         return v
 
     def springs(self, diagonal: np.ndarray) -> np.ndarray:
-        """Stiffnesses on as few functions as hold the null space. A balanced load leaves them unstretched."""
-        basis, mesh = self.basis, self.basis.mesh
-        null, springs = basis.condensation.stiffness.null_space, np.zeros(basis.dim)
-        if not null.size:
-            return springs
-        # The coefficients of a null vector are its values of the constraints.
-        entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-        for T, condensed in basis.condensation.subdomains.items():
-            (keys, C, *_), (numbers, vectors) = condensed.constraints[self._operator], null.on_subdomain(T)
-            rows = basis.keys.searchsorted(keys).repeat(len(numbers))
-            entries.append(((C @ vectors.T).ravel(), rows, np.tile(numbers, len(keys))))
-        values, *places = map(np.concatenate, zip(*entries))
-        coefficients = mesh.comm.allreduce(sp.csr_array((values, places), shape=(basis.dim, null.slots)))
-        scale = np.maximum(diagonal, 1e-6 * diagonal.max()) if diagonal.max() > 0 else 1 + diagonal
-        chosen = _pivot_rows(sp.diags_array(scale**0.5) @ coefficients)
-        springs[chosen] = scale[chosen]
-        return springs
+        return springs(self.basis.condensation, self._operator, self.basis.keys, diagonal)
 
     @cached_property
     def _factorised(self) -> tuple[Factor, np.ndarray]:
@@ -103,20 +86,6 @@ class Galerkin:
             comm.allreduce(self.energies.terms),
         )
         return factor, factor.factorise_definite(self.energies.matrix, terms, self.springs(terms))
-
-
-def _pivot_rows(matrix: sp.csr_array) -> np.ndarray:
-    """As many rows as the matrix has rank, by pivoted QR on each group of columns that share rows."""
-    matrix = matrix.tocsc()
-    matrix.eliminate_zeros()
-    count, groups = sp.csgraph.connected_components(abs(matrix).T @ abs(matrix), directed=False)
-    chosen = [np.zeros(0, int)]
-    for columns in np.split(groups.argsort(), np.cumsum(np.bincount(groups, minlength=count))[:-1]):
-        if (block := matrix[:, columns]).nnz:
-            rows = np.unique(block.indices)
-            order = scipy.linalg.qr(block[rows].toarray().T, mode="r", pivoting=True)[1]
-            chosen.append(rows[order[: len(columns)]])
-    return np.concatenate(chosen)
 
 
 class PetrovGalerkin:
@@ -132,7 +101,7 @@ class PetrovGalerkin:
             return condensed.condense(condensed.K.times(self._hats(T))) @ basis.traces[T].values.T
 
         if basis.dim:
-            matrix, comm = coarse_matrix(basis, self._rows, block), basis.mesh.comm
+            matrix, comm = coarse_matrix(basis.dim, self._rows, basis.columns, block), basis.mesh.comm
             self._factor = Factor(
                 comm, basis.dim, galerkin.prefix, MUMPS | {"pc_type": "lu"}, galerkin.options
             )

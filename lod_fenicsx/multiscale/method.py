@@ -11,7 +11,7 @@ from ..correctors.sweep import Patches
 from ..fine.assembler import in_parts, whole
 from ..fine.stiffness import Stiffness
 from ..interpolation.one_mesh import OneMeshScheme
-from ..interpolation.scheme import Scheme
+from ..interpolation.scheme import Scheme, split_keys
 from ..runtime.petsc import Options
 from .bases import Bases, Request
 from .basis import Basis
@@ -28,6 +28,9 @@ class Method:
     """Keeps constraints, condensation, bases and coarse problems in step with the coefficient.
 
     Several operators share the factors of all subdomains and patches, which is most of the work.
+
+    Attributes:
+        only_iterates: Iterations start from their own coarse level, and the basis waits until it is used.
     """
 
     def __init__(
@@ -43,7 +46,7 @@ class Method:
         self.mesh, self.monitor = setting.mesh, setting.monitor
         self.schemes, self.petrov_galerkin, self._solver_options = schemes, petrov_galerkin, (options, prefix)
         self.condenser, self.bases = Condenser(schemes), Bases(schemes, patches, options, prefix)
-        self.has_started = False
+        self.has_started = self.only_iterates = False
         self._condensation: Condensation | None = None
         self._factorised: np.ndarray | None = None
         self._petrov_galerkin: PetrovGalerkin | None = None
@@ -78,6 +81,17 @@ class Method:
     def basis(self) -> Basis:
         """Its subdomains may not be factorised yet."""
         return (self.bases.current[0] if self.bases.is_current(self.condensation) else self.galerkin).basis
+
+    @property
+    def dim(self) -> int:
+        return int(self.local_functions().sum()) if self.only_iterates else self.basis.dim
+
+    def local_functions(self) -> np.ndarray:
+        """How many basis functions belong to each subdomain. Hats belong to none."""
+        if not self.only_iterates:
+            return np.bincount(split_keys(self.basis.keys)[1], minlength=self.mesh.size)
+        functionals = [each.width - len(each.boundary) for each in self.condensation.subdomains.values()]
+        return self.mesh.ownership.gather(np.array(functionals, int))
 
     def refresh(self) -> None:
         """Read the coefficient, and redo the subdomains that its changes affect. Patches wait for a sweep."""
@@ -115,8 +129,7 @@ class Method:
         """Go on with other patches, and keep the condensation."""
         self.bases = Bases(self.schemes, patches, *self._solver_options)
 
-    def complete(self, requests: Sequence[Request] = ()) -> list[dict[int, Response]]:
-        """Do all that a refresh has left, and correct some inputs in the same sweep."""
+    def factorised(self) -> Condensation:
         condensation = self.condensation
         if self._factorised is not condensation.stamps:
             factorise(condensation, self.monitor)
@@ -124,8 +137,19 @@ class Method:
                 with self.monitor.phase("condensation"):
                     check_definite(condensation)
             self._factorised = condensation.stamps
+        return condensation
+
+    def prepare(self) -> None:
+        """Do the work that every solve needs."""
+        self.factorised() if self.only_iterates else self.complete()
+
+    def complete(self, requests: Sequence[Request] = ()) -> list[dict[int, Response]]:
+        """Do all that a refresh has left, and correct some inputs in the same sweep."""
+        condensation = self.factorised()
         if not requests and self.bases.is_current(condensation):
             return []
+        if self.only_iterates and not self.work:
+            check_memory(self.schemes, self.layers)
         with self.monitor.phase("patches"):
             return self.bases.sweep(condensation, requests)
 
@@ -147,6 +171,9 @@ class Method:
         condensation, stiffness, mesh = self.condensation, self.stiffness, self.mesh
         offset, data = stiffness.split_offset(data)
         inputs = Inputs.single(load if rhs_correction else {}, in_parts(mesh, data))
+        if is_start and self.only_iterates:
+            u = self._from_coarse_level(inputs, load, data)
+            return [stiffness.null_space.normalised(stiffness.less(u, -offset))]
         if is_start and self.bases.is_current(condensation):
             self.complete()
             with self.monitor.phase("iteration"):
@@ -165,7 +192,7 @@ class Method:
 
     def two_level(self, stiffness: Stiffness | None = None) -> TwoLevel:
         """The preconditioner of the iteration, for the current stiffness or an older one."""
-        self.complete()
+        self.factorised()
         with self.monitor.phase("iteration"):
             if stiffness is not None and not np.array_equal(stiffness.stamps, self.stiffness.stamps):
                 return IterationLevels(self.problem).follow(stiffness)
@@ -175,9 +202,16 @@ class Method:
                 any(scheme.is_crowded(T, each.multipliers) for T, each in own.items())
             ):
                 return self._levels.follow(self.stiffness)
-            return self._levels.follow(
-                self.stiffness, self.condensation, self.galerkin if self.layers == 0 else None
+            return self._levels.follow(self.stiffness, self.condensation)
+
+    def _from_coarse_level(self, inputs: Inputs, load: dict[int, np.ndarray], data: np.ndarray) -> np.ndarray:
+        two_level = self.two_level()
+        with self.monitor.phase("iteration"):
+            seeds = input_seeds(two_level.condensation, self.schemes[0], 0, inputs)
+            u = data + expand(
+                two_level.condensation, {T: Response.of(None, each) for T, each in seeds.items()}
             )
+            return u + two_level.coarse_solution(self.stiffness.residual(whole(self.mesh, load), u))
 
     def _take_inertia(self) -> None:
         if (inertia := self.setting.inertia) is None:

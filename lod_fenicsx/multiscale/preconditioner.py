@@ -1,18 +1,16 @@
-"""A two-level preconditioner on the skeleton: a multiscale space, and a Neumann problem on each subdomain."""
+"""A two-level preconditioner on the skeleton: the slow modes, and a Neumann problem on each subdomain."""
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..correctors.condensation import Condensed, definite_factor
+from ..correctors.condensation import Condensation, Condensed
 from ..correctors.interface import Interface
+from ..correctors.packed import Cholesky
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import collective
 from ..runtime.petsc import destroying
-from ..runtime.rows import joined, starts_of
 from ..runtime.versions import Memo
-from .galerkin import Galerkin
+from .coarse_level import CoarseLevel
 
 
 class TwoLevel:
@@ -22,30 +20,23 @@ class TwoLevel:
     multipliers, which stand for functions that are a-harmonic in each subdomain.
     """
 
-    def __init__(self, coarse: Galerkin, factors: Memo[np.ndarray]) -> None:
+    def __init__(self, condensation: Condensation, factors: Memo[Cholesky]) -> None:
         """`factors` keeps those of the S_T from one version to the next."""
-        self._coarse, self.condensation = coarse, coarse.basis.condensation
-        self._interface, self._comm = Interface(self.condensation), self.condensation.mesh.comm
-        subdomains = [(T, each) for T, each in self.condensation.subdomains.items() if len(each.boundary)]
-        with collective(self._comm):
+        self.condensation, self._interface = condensation, Interface(condensation)
+        self._coarse = CoarseLevel(condensation, self._interface)
+        subdomains = [(T, each) for T, each in condensation.subdomains.items() if len(each.boundary)]
+        with collective(condensation.mesh.comm):
             self._factors = [factors(T, _neumann_factor, each) for T, each in subdomains]
-        self._schurs = [each.schur[: len(each.boundary), : len(each.boundary)] for _, each in subdomains]
+        self._schurs = [(each.schur, condensation.slices[T]) for T, each in subdomains]
         ends = np.cumsum([len(each.boundary) for _, each in subdomains]).tolist()
         self._slices = [*map(slice, [0, *ends], ends)]
-        diagonal = np.concatenate([np.zeros(0), *(each.diagonal for _, each in subdomains)])
-        self._shares = diagonal / self._interface.sum(diagonal)
-
-        numbers = [T for T, _ in subdomains]
-        values = [coarse.basis.traces[T].values[:, : len(each.boundary)].T for T, each in subdomains]
-        self._functions = self._as_columns(numbers, values)
-        self._loads = self._as_columns(numbers, [*map(np.matmul, self._schurs, values)])
 
     def on_boundaries(self, skeleton_vector: np.ndarray) -> np.ndarray:
         return skeleton_vector[self._interface.places]
 
     def gathered(self, load: np.ndarray) -> np.ndarray:
         """The same load, shared anew among the copies. Else parts that cancel swamp it with round-off."""
-        return self._shares * self._interface.sum(load)
+        return self._interface.shares * self._interface.sum(load)
 
     def as_traces(self, values: np.ndarray) -> np.ndarray:
         traces = np.zeros(self.condensation.width)
@@ -54,36 +45,28 @@ class TwoLevel:
 
     def times(self, values: np.ndarray) -> np.ndarray:
         """The condensed load of the function with these boundary values."""
-        load = np.empty_like(values)
-        for schur, own in zip(self._schurs, self._slices):
-            np.matmul(schur, values[own], out=load[own])
-        return load
+        vector = self.as_traces(values)
+        for schur, own in self._schurs:
+            vector[own] = schur.times_one(vector[own])
+        return self.on_boundaries(vector)
+
+    def coarse_solution(self, residual: np.ndarray) -> np.ndarray:
+        """The broken function that the coarse level and the interiors give for a broken load."""
+        load, interiors = self.condensation.eliminate(residual)
+        values = self._coarse.solve(self.on_boundaries(load))
+        return self.condensation.extend(self.as_traces(values), interiors)
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        rhs = self._comm.allreduce(residual @ self._functions)
-        (first,) = self._coarse.apply(rhs[None])
-        local = self.gathered(residual - self._loads @ first)
+        first = self._coarse.solve(residual)
+        local = self.gathered(residual - self.times(first))
         for factor, own in zip(self._factors, self._slices):
-            local[own] = scipy.linalg.lapack.dpotrs(factor, local[own])[0]
-        z = self._functions @ first + self._interface.sum(self._shares * local)
-        (second,) = self._coarse.apply((rhs - self._comm.allreduce(z @ self._loads))[None])
-        return z + self._functions @ second
-
-    def _as_columns(self, subdomains: list[int], blocks: list[np.ndarray]) -> sp.csr_array:
-        """From a block for each subdomain, with a column for each function that reaches it."""
-        basis = self._coarse.basis
-        columns = joined(np.tile(basis.columns[T], len(block)) for T, block in zip(subdomains, blocks))
-        starts = starts_of(joined(np.full(len(block), block.shape[1]) for block in blocks))
-        values = np.concatenate([np.zeros(0), *(block.ravel() for block in blocks)])
-        matrix = sp.csr_array(
-            (values, columns.astype(np.int32), starts.astype(np.int32)), (len(starts) - 1, basis.dim)
-        )
-        matrix.eliminate_zeros()
-        return matrix
+            local[own] = factor.solve(local[own])
+        z = first + self._interface.sum(self._interface.shares * local)
+        return z + self._coarse.solve(residual - self.times(z))
 
 
-def _neumann_factor(condensed: Condensed) -> np.ndarray:
-    return definite_factor(condensed.relaxed_schur(), condensed.diagonal)
+def _neumann_factor(condensed: Condensed) -> Cholesky:
+    return Cholesky(condensed.relaxed_schur(), condensed.diagonal)
 
 
 class FinePreconditioner:

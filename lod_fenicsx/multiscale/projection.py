@@ -41,7 +41,9 @@ class Energies(NamedTuple):
             terms[basis.columns[T][picks[T]]] += new**2 @ np.abs(condensed.schur.diagonal())
             return condensed.loads_of(new) @ traces.T
 
-        rows = coarse_matrix(basis, {T: basis.columns[T][chosen] for T, chosen in picks.items()}, block)
+        rows = coarse_matrix(
+            basis.dim, {T: basis.columns[T][chosen] for T, chosen in picks.items()}, basis.columns, block
+        )
         if old is None or is_new.all():
             return cls(basis.keys, rows, terms)
         kept = np.flatnonzero(~is_new)
@@ -62,12 +64,12 @@ def projected(basis: Basis, matrix: BrokenMatrix) -> sp.csr_array:
         products = values @ (matrix[T].tocsr() @ values.T)
         return traces @ products @ traces.T if is_many else products
 
-    return coarse_matrix(basis, basis.columns, block)
+    return coarse_matrix(basis.dim, basis.columns, basis.columns, block)
 
 
-def distributed(comm: MPI.Comm, part: sp.sparray) -> PETSc.Mat:
-    """The sum of all ranks' parts. The caller destroys it."""
-    own = share(comm, part.shape[0])
+def distributed(comm: MPI.Comm, part: sp.sparray, own: slice | None = None) -> PETSc.Mat:
+    """The sum of all ranks' parts, in even shares unless each has `own` rows. The caller destroys it."""
+    own = own or share(comm, part.shape[0])
     return summed_matrix(comm, (own.stop - own.start,) * 2, part)
 
 
@@ -96,18 +98,19 @@ def fine_columns(
 
 
 def coarse_matrix(
-    basis: Basis, rows: dict[int, np.ndarray], block: Callable[[int], np.ndarray]
+    dim: int, rows: dict[int, np.ndarray], columns: dict[int, np.ndarray], block: Callable[[int], np.ndarray]
 ) -> sp.csr_array:
-    """The sum of `block(T)`, with some rows and with a column for each function that reaches T."""
-    size, subdomains = basis.mesh.size, sorted(rows)
+    """The sum of `block(T)`, in the ascending rows and columns that are given for T."""
+    subdomains = sorted(rows)
+    size = max(subdomains, default=0) + 1
     left, right = (
-        sp.csr_array((np.ones(len(part.items), bool), part.items, part.starts), shape=(size, basis.dim))
-        for part in (Ragged.of(size, {T: each[T] for T in subdomains}) for each in (rows, basis.columns))
+        sp.csr_array((np.ones(len(part.items), bool), part.items, part.starts), shape=(size, dim))
+        for part in (Ragged.of(size, {T: each[T] for T in subdomains}) for each in (rows, columns))
     )
     matrix = (right.T @ left).tocsr().T.tocsr()  # Each change of layout sorts the indices.
     matrix.data = np.zeros(matrix.nnz)
     for T in subdomains:
-        _add_block(matrix.indptr, matrix.indices, matrix.data, rows[T], basis.columns[T], block(T))
+        _add_block(matrix.indptr, matrix.indices, matrix.data, rows[T], columns[T], block(T))
     return matrix
 
 

@@ -1,22 +1,31 @@
 """Numba's decorator as the package uses it, and the calls that compiled loops make into C."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numba
+import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
+_compile = partial(numba.njit, cache=True, no_cfunc_wrapper=True, error_model="numpy")
+
 
 def compiled[F: Callable[..., Any]](function: F) -> F:
     """Compile on first use and cache on disk. Sums may be reordered, which lets loops vectorise."""
-    return numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})(function)
+    return _compile(fastmath={"reassoc", "contract"})(function)
 
 
 def compiled_in_order[F: Callable[..., Any]](function: F) -> F:
     """The same, for arithmetic whose order keeps round-off small."""
-    return numba.njit(cache=True, error_model="numpy")(function)
+    return _compile()(function)
+
+
+def number(value: int) -> int:
+    """A constant for compiled code. For a plain one, Numba compiles each function that gets it once more."""
+    return cast(int, np.int64(value))
 
 
 def fortran(library: str, name: str, arguments: int) -> Any:

@@ -1,5 +1,6 @@
 """How long work runs: its BLAS threads, the time of each phase, and its progress bar."""
 
+import gc
 import os
 import sys
 import time
@@ -28,12 +29,15 @@ class Monitor:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         """Run the body on one BLAS thread, unless OMP_NUM_THREADS is set. Inner phases count on their own."""
-        outer = self._switch(name)
+        outer, collects = self._switch(name), gc.isenabled()
+        gc.disable()  # Searching the many small objects of a sweep for cycles takes a tenth of its time.
         try:
             with _controller().limit(limits=None if "OMP_NUM_THREADS" in os.environ else 1):
                 yield
         finally:
             self._switch(outer)
+            if collects:
+                gc.enable()
 
     def track[T](self, items: Collection[T]) -> Iterable[T]:
         return self.track_if_long(items) if self._is_asked else items

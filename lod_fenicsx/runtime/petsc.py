@@ -114,6 +114,7 @@ class Solver:
         self.has_options = has_options(prefix, options)
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOptionsPrefix(prefix)
+        self._natural_order = PETSc.IS()  # Dense factorisations ask for one, and ignore it.
 
     @contextmanager
     def configured(self) -> Iterator[None]:
@@ -146,6 +147,26 @@ class Solver:
                 self._fail(f"PETSc's reason is {reason_name(reason)}")
             if self.has_options and self._ksp.getType() == "preonly":
                 self._check_residual(B, X)
+        return solution
+
+    def solve_dense(self, upper: np.ndarray, rhs: np.ndarray, is_definite: bool) -> np.ndarray:
+        """Factorise a small symmetric matrix in place, on one rank. A KSP would cost more than that.
+
+        Call it while `configured`.
+        """
+        solution = np.empty(rhs.shape)
+        arrays = upper, np.ascontiguousarray(rhs), solution
+        A, B, X = (
+            PETSc.Mat().createDense(a.shape[::-1], array=a.ravel(), comm=PETSc.COMM_SELF) for a in arrays
+        )
+        try:
+            A.setOption(PETSc.Mat.Option.SPD, is_definite)
+            A.factorCholesky(self._natural_order)
+            A.matSolve(B, X)
+        finally:
+            A.destroy(), B.destroy(), X.destroy()
+        if not np.isfinite(solution).all():
+            self._fail("its solution is not finite")
         return solution
 
     def negative_pivots(self) -> int:
