@@ -1,4 +1,7 @@
-"""One case of speed.py, in a process of its own so that the peak memory is its own. Prints JSON."""
+"""One job of speed.py, in a process of its own so that the peak memory is its own. Prints JSON.
+
+python _measure.py JOB SCALE [EXTRA...]
+"""
 
 import json
 import pickle
@@ -7,18 +10,39 @@ import time
 from pathlib import Path
 
 import numpy as np
-from _cases import COMM, MULTIGRID, MUMPS, Case, solved, timed
+from _cases import COMM, MUMPS, ROUGH_MULTIGRID, Case, Composite, solved, timed
 
+import lod_fenicsx as lod
 from lod_fenicsx.correctors import fronts, plain
 from lod_fenicsx.correctors.sweep import Job, Patches
 from lod_fenicsx.decomposition.ownership import Ownership
-from lod_fenicsx.multiscale import method
-from lod_fenicsx.multiscale.memory import estimate_memory
+from lod_fenicsx.multiscale.memory import Forecast
 from lod_fenicsx.runtime.memory import kernel_number
 from lod_fenicsx.runtime.parallel import Route
 from lod_fenicsx.space import method_of
 
 SAMPLE = 12  # patches that the plain solver is timed on
+WARM_UP = 1 / 16  # A run at this scale loads the compiled forms and loops.
+
+
+def job(name, scale):
+    """A case and the options of its solve. `scale` multiplies the cells along each side."""
+
+    def pair(dim, coarse, fine):
+        side = max(2, round(coarse * scale**0.5))
+        return Case(dim, side, side * max(2, round(fine * scale / side)))
+
+    return {
+        "paper": lambda: (pair(2, 16, 1024), {"layers": 3}),
+        "small patches": lambda: (pair(2, 64, 512), {"layers": 2}),
+        "hexahedra": lambda: (pair(3, 8, 64), {"layers": 1}),
+        "one mesh": lambda: (Composite("triangle", round(1024 * scale)), {}),
+        "quadrilaterals": lambda: (Composite("quadrilateral", round(1024 * scale)), {"tolerance": 1e-6}),
+        "elasticity": lambda: (
+            Composite("hexahedron", max(10, round(40 * scale)), 1e4, elastic=True),
+            {"tolerance": 1e-4},
+        ),
+    }[name]()
 
 
 def resident(label):
@@ -40,12 +64,24 @@ def watch(kind, name, amount=None):
     return found
 
 
-def plain_seconds(space, layers):
+def watch_traffic():
+    """The bytes of our own exchanges that leave this rank."""
+
+    def of_rows(_, rows, counts, __):
+        return rows.nbytes * (1 - counts[COMM.rank] / max(1, len(rows)))
+
+    def of_parcels(_, parcels):
+        return len(pickle.dumps(parcels[: COMM.rank] + parcels[COMM.rank + 1 :]))
+
+    return watch(Route, "_swap", of_rows), watch(Ownership, "_swap", of_parcels)
+
+
+def plain_seconds(space):
     """The time of all patch solves on the plain path, from a random sample of the patches."""
     seconds, method = watch(plain.PlainPatches, "solve"), method_of(space)
-    seeds = method.schemes[0].seeds(method.condensation, 0, layers, list(method.mesh.owned))
+    seeds = method.schemes[0].seeds(method.condensation, 0, method.layers, list(method.mesh.owned))
     for T in np.random.default_rng(0).permutation(list(seeds))[:SAMPLE].tolist():
-        Patches(method.monitor, layers, "plain").sweep(method.condensation, [Job(0, {T: seeds[T]})])
+        Patches(method.monitor, method.layers, "plain").sweep(method.condensation, [Job(0, {T: seeds[T]})])
     return np.mean(seconds) * len(seeds)
 
 
@@ -55,58 +91,47 @@ def dgemm_rate(size=2000):
     return max(2 * size**3 / timed(lambda: matrix @ other)[0] for _ in range(3))
 
 
-def main(dim, coarse, fine, layers, extras):
-    small = Case(dim, 4, 16)  # Warms the caches of compiled forms and loops.
-    small.problem(layers=1).solve(), small.fine_problem(MUMPS).solve()
-    at_start = resident("VmHWM:")
-    case = Case(dim, coarse, fine)
-    kernels = watch(fronts.CondensedPatches, "solve")
-    checks = watch(method, "check_memory", lambda *work: (estimate_memory(*work) / 2**30, resident("VmRSS:")))
-    sent = [[]]
-    if "traffic" in extras:
-        # Reset the peak, or it would be that of DOLFINx making the whole mesh on rank 0.
-        Path("/proc/self/clear_refs").write_text("5")
-        sent = [
-            watch(
-                Route,
-                "_swap",
-                lambda _, rows, counts, __: rows.nbytes * (1 - counts[COMM.rank] / max(1, len(rows))),
-            ),
-            watch(
-                Ownership,
-                "_swap",
-                lambda _, parcels: len(pickle.dumps(parcels[: COMM.rank] + parcels[COMM.rank + 1 :])),
-            ),
-        ]
-    seconds, problem = timed(lambda: solved(case.problem(layers=layers)))
-    flops, memory = method_of(problem.space).work["flops"], resident("VmHWM:")
-    phases, in_kernels = problem.space.timings, sum(kernels)
-    best = seconds
-    for _ in range(2 if "again" in extras else 0):
-        del problem
-        again, problem = timed(lambda: solved(case.problem(layers=layers)))
-        best = min(best, again)
+def new_loads(case):
+    """The seconds of the first load to 1e-6 on a built space, and of a further one."""
+    space = case.space()
+    return [timed(lambda: space.solve(case.L, tolerance=1e-6))[0] for _ in range(2)]
+
+
+def main(name, scale, extras):
+    if "cold" not in extras:
+        small, options = job(name, WARM_UP)
+        small.problem(**options).solve(), small.fine_problem(MUMPS).solve()
+    case, options = job(name, scale)
+    # Reset the peak, or it would be that of DOLFINx making the whole mesh on rank 0.
+    Path("/proc/self/clear_refs").write_text("5")
+    kernels, sent = watch(fronts.CondensedPatches, "solve"), watch_traffic() if "traffic" in extras else []
+    forecasts = watch(Forecast, "require", lambda _, needed: resident("VmRSS:") + needed / 2**30)
+    seconds, problem = timed(lambda: solved(case.problem(**options)))
     result = {
-        "best": best,
         "seconds": seconds,
-        "memory": COMM.allgather(memory),
-        "estimated growth": checks[0][0],
-        "growth": memory - checks[0][1],
-        "at start": COMM.allgather(at_start),
-        "flops": COMM.allgather(flops),
+        "memory": COMM.allgather(resident("VmHWM:")),
+        "forecast": forecasts[1],
+        "flops": COMM.allgather(method_of(problem.space).work["flops"]),
         "sent": COMM.allgather(sum(map(sum, sent))),
-        "phases": phases,
-        "kernels": in_kernels,
+        "phases": problem.space.timings,
+        "kernels": sum(kernels),
     }
-    if "details" in extras:
-        result["plain"], result["dgemm"] = plain_seconds(problem.space, layers), dgemm_rate()
-        result["multigrid"] = timed(lambda: case.fine_problem(MULTIGRID).solve())[0]
+    if "plain" in extras:
+        result["plain"], result["dgemm"] = plain_seconds(problem.space), dgemm_rate()
+    uh = problem.u
     del problem
-    if "fine" in extras:
-        result["F"] = timed(lambda: case.fine_problem(MUMPS).solve())[0]
+    if "again" in extras:
+        result["seconds"] = min(seconds, timed(lambda: case.problem(**options).solve())[0])
+    if "loads" in extras:
+        result["loads"] = new_loads(case)
+    if "M" in extras:
+        result["M"] = timed(lambda: case.fine_problem(ROUGH_MULTIGRID).solve())[0]
+    if "F" in extras:
+        result["F"], exact = timed(lambda: case.fine_problem(MUMPS).solve())
+        result["error"] = lod.energy_error(case.a, uh, exact)
     if COMM.rank == 0:
         print(json.dumps(result))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:5]), sys.argv[5:])
+    main(sys.argv[1], float(sys.argv[2]), sys.argv[3:])

@@ -4,6 +4,7 @@ It takes the command's arguments: python benchmarks/files.py FILE [options]
 Both times run from the file to the answer. Run it twice, so that the forms and kernels are compiled.
 """
 
+import json
 import resource
 import sys
 import time
@@ -56,16 +57,20 @@ def main():
         print(as_text(report), flush=True)
 
     answer = "effective_conductivity" if "effective_conductivity" in report else "energy"
+    summary = {"seconds": report["seconds"], "memory": report["peak_GiB_of_all_ranks"]}
     for reduction in REDUCTIONS:
         start = time.perf_counter()
         answers, iterations = multigrid(commands.read(options).model(), reduction)
         seconds = time.perf_counter() - start
+        summary.setdefault("multigrid", seconds)
         if COMM.rank == 0:
             print(
                 f"multigrid to {reduction:g}: {answers[answer]:.8g} after {iterations} iterations and "
                 f"{seconds:.1f} s; LOD differs by {report[answer] / answers[answer] - 1:+.1e}",
                 flush=True,
             )
+    if COMM.rank == 0:
+        print(json.dumps(summary))
 
 
 if __name__ == "__main__":

@@ -1,9 +1,7 @@
-"""The time and memory of one solve, against DOLFINx with MUMPS. It starts its own MPI runs:
+"""The time and memory of whole solves, against DOLFINx. It starts its own MPI runs.
 
-    python benchmarks/speed.py [--quick] [--ranks]
-
-The unit F is the time of DOLFINx's LinearProblem with MUMPS Cholesky, on one rank, in the same process.
-Run nothing else meanwhile, except with --ranks, which measures no time.
+F is the time of DOLFINx's LinearProblem with MUMPS Cholesky, and M that with CG and BoomerAMG to 1e-6, on one
+rank and in the same process. Run nothing else meanwhile, except with --ranks, which measures no time.
 """
 
 import argparse
@@ -11,113 +9,124 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--quick", action="store_true", help="meshes 8 times coarser, to try the script")
-parser.add_argument(
-    "--ranks", action="store_true", help="print how the work is shared among 2, 4 and 8 ranks instead"
-)
+parser.add_argument("--berea", metavar="FILE", help="a scan with the labels 0 and 255, for its row")
+parser.add_argument("--spe10", metavar="FILE", help="the permeabilities of SPE10's model 2, for its row")
+parser.add_argument("--scaling", action="store_true", help="instead: two ranks, and four million unknowns")
+parser.add_argument("--ranks", action="store_true", help="instead: how 2, 4 and 8 ranks share the work")
 options = parser.parse_args()
-PAPER = 2, 16, 1024, 3
 
 
-def measure(dim, coarse, fine, layers, *extras, ranks=1):
-    sizes = (max(2, coarse // 8), fine // 8) if options.quick else (coarse, fine)
-    command = [
-        "mpirun",
-        "-n",
-        ranks,
-        sys.executable,
-        Path(__file__).with_name("_measure.py"),
-        dim,
-        *sizes,
-        layers,
-        *extras,
-    ]
-    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+def last_line(script, *arguments, ranks=1, **variables):
+    """The JSON that a script of this folder prints last."""
+    command = ["mpirun", "-n", ranks, sys.executable, Path(__file__).with_name(script), *arguments]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"} | variables
     if ranks > os.cpu_count():
         environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
-    output = subprocess.run(
-        [*map(str, command)], env=environment, check=True, stdout=subprocess.PIPE, text=True
-    )
-    return json.loads(output.stdout.splitlines()[-1])
+    done = subprocess.run([*map(str, command)], env=environment, check=True, stdout=subprocess.PIPE, text=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def measure(job, *extras, scale=1, **how):
+    return last_line("_measure.py", job, scale / (8 if options.quick else 1), *extras, **how)
 
 
 def row(*entries):
-    print("|", " | ".join(entries), "|", flush=True)
+    print("|", " | ".join(map(str, entries)), "|", flush=True)
 
 
-def in_units_of_F(run):
-    return f"{run['seconds'] / run['F']:.2f} F ({run['seconds']:.1f} s, F = {run['F']:.1f} s)"
+def header(*names):
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def compare(case, seconds, run, *units):
+    theirs = ", ".join(f"{unit} = {run[unit]:.1f} s" for unit in units)
+    row(case, f"{seconds:.1f} s", theirs, ", ".join(f"{seconds / run[unit]:.2f} {unit}" for unit in units))
+
+
+def compiling(job):
+    """The seconds that a small first solve takes longer than a later one."""
+    with tempfile.TemporaryDirectory() as folder:
+        first, later = (measure(job, "cold", scale=1 / 16, NUMBA_CACHE_DIR=folder) for _ in range(2))
+    return first["seconds"] - later["seconds"]
 
 
 def speed():
-    print("| Case | Measured |\n|---|---|")
-    paper = measure(*PAPER, "fine", "details", "again")
-    row("triangles, 16 and 1024, k = 3, one rank", in_units_of_F(paper))
-    row(
-        "the same, against the plain patch solves alone",
-        f"{paper['plain'] / paper['seconds']:.0f} times faster",
-    )
-    two = measure(*PAPER, "again", ranks=2)["best"]
-    with ThreadPoolExecutor() as pool:
-        side_by_side = max(run["best"] for run in pool.map(lambda _: measure(*PAPER, "again"), range(2)))
-    gains = paper["best"] / two, 2 * paper["best"] / side_by_side
-    row(
-        "the same, on two ranks (the best of three solves on each)",
-        "{:.2f} times faster; two independent runs gain {:.2f}".format(*gains),
-    )
-    row("the same, peak memory of the process on one rank", f"{paper['memory'][0]:.2f} GiB")
-    many = measure(2, 64, 512, 2, "fine")
-    row("many small patches: triangles, 64 and 512, k = 2", in_units_of_F(many))
-    boxes = measure(3, 8, 64, 1, "fine")
-    row("hexahedra, 8 and 64, k = 1", in_units_of_F(boxes))
-    small, large = measure(2, 32, 256, 2), measure(2, 128, 1024, 2)
-    growth = [run["memory"][0] - run["at start"][0] for run in (small, large)]
-    row(
-        "16 times the coarse cells: 32 and 256 to 128 and 1024, k = 2",
-        f"{large['seconds'] / small['seconds']:.1f} times the time; "
-        f"{large['memory'][0] / small['memory'][0]:.1f} times "
-        f"the memory, or {growth[1] / max(growth[0], 1e-3):.1f} without what the process had at its start",
-    )
-    row(
-        "CG with BoomerAMG to 1e-8, on the first case", in_units_of_F(paper | {"seconds": paper["multigrid"]})
+    header("Case", "Ours", "Theirs", "Ratio")
+    runs = {}
+    for job, case, extras in [
+        ("paper", "the paper's size: triangles, 16 and 1024, k = 3", ["plain"]),
+        ("small patches", "small patches: triangles, 64 and 512, k = 2", []),
+        ("hexahedra", "hexahedra, 8 and 64, k = 1", []),
+        ("one mesh", "one mesh of 1024² × 2 triangles, all defaults; error {error:.0e}", ["M"]),
+        ("elasticity", "elasticity, 40³ hexahedra, contrast 1e4, `tolerance=1e-4`; error {error:.0e}", []),
+    ]:
+        run = runs[job] = measure(job, "F", *extras)
+        compare(case.format(**run), run["seconds"], run, *(unit for unit in "FM" if unit in run))
+    run = runs["quadrilaterals"] = measure("quadrilaterals", "loads", "M")
+    compare("1024² quadrilaterals, `tolerance=1e-6`", run["seconds"], run, "M")
+    compare("the same, a new load on a built space", run["loads"][0], run, "M")
+    compare("the same, each further load", run["loads"][1], run, "M")
+    if options.berea:
+        run = last_line("files.py", options.berea, "--phases", "0=0.01", "255=1", "--quiet")
+        compare("`solve` on the Berea cube", run["seconds"], run, "multigrid")
+    if options.spe10:
+        run = last_line("files.py", options.spe10, "--size", 1200, 2200, 170, "--quiet")
+        compare(f"`solve` on all of SPE10; peak {run['memory']:.1f} GiB", run["seconds"], run, "multigrid")
+    if not options.quick:
+        row("compiling on first use, on one mesh", f"{compiling('one mesh'):.0f} s", "", "")
+        row("the same, with the paper's operators", f"{compiling('paper'):.0f} s", "", "")
+    profile(runs)
+
+
+def profile(runs):
+    header("Phase", *runs)
+    for phase in dict.fromkeys(phase for run in runs.values() for phase in run["phases"]):
+        row(phase, *(f"{run['phases'].get(phase, 0) / run['seconds']:.0%}" for run in runs.values()))
+    paper = runs["paper"]
+    rates = [run["kernels"] and run["flops"][0] / run["kernels"] / paper["dgemm"] for run in runs.values()]
+    row("patch flops, over DGEMM's rate", *(f"{rate:.0%}" if rate else "" for rate in rates))
+    row("peak GiB", *(f"{run['memory'][0]:.2f}" for run in runs.values()))
+    row("its forecast, over that", *(f"{run['forecast'] / run['memory'][0]:.2f}" for run in runs.values()))
+    print(
+        f"\nDGEMM runs at {paper['dgemm'] / 1e9:.0f} GFlop/s. The paper's case takes "
+        f"{paper['flops'][0] / 1e9:.0f} GFlop, and is {paper['plain'] / paper['seconds']:.0f} times as fast as "
+        "the plain patch solves alone."
     )
 
-    runs = paper, many, boxes
-    print("\n| Phase | 16 and 1024 | 64 and 512 | hexahedra |\n|---|---|---|---|")
-    for phase in paper["phases"]:
-        row(phase, *(f"{run['phases'][phase] / run['seconds']:.0%}" for run in runs))
-    rates = [run["flops"][0] / run["kernels"] for run in runs]
-    row(
-        "flop rate of the patch kernels, as a share of DGEMM's",
-        *(f"{rate / paper['dgemm']:.0%}" for rate in rates),
-    )
-    row(
-        "GiB that the heavy work adds, estimated and real",
-        *(f"{run['estimated growth']:.2f}, {run['growth']:.2f}" for run in runs),
-    )
-    print(
-        f"\nDGEMM runs at {paper['dgemm'] / 1e9:.0f} GFlop/s. "
-        f"The first case takes {paper['flops'][0] / 1e9:.0f} GFlop."
-    )
+
+def scaling():
+    header("Job, the better of two solves", "One rank", "Gain of two ranks", "Gain of two independent runs")
+    runs = {}
+    for job in ("one mesh", "quadrilaterals", "elasticity"):
+        one, two = (measure(job, "again", ranks=ranks) for ranks in (1, 2))
+        with ThreadPoolExecutor() as pool:
+            side_by_side = max(run["seconds"] for run in pool.map(measure, [job] * 2, ["again"] * 2))
+        runs[job], alone = one, one["seconds"]
+        row(job, f"{alone:.1f} s", f"{alone / two['seconds']:.2f}", f"{2 * alone / side_by_side:.2f}")
+    header("Four times the unknowns", "Time", "Times as long", "Peak", "Times as much")
+    for job in ("one mesh", "quadrilaterals"):
+        small, large = runs[job], measure(job, "again", scale=2)
+        (less,), (more,) = small["memory"], large["memory"]
+        longer = large["seconds"] / small["seconds"]
+        row(job, f"{large['seconds']:.1f} s", f"{longer:.1f}", f"{more:.1f} GiB", f"{more / less:.1f}")
 
 
 def sharing():
-    print("The largest rank's share, for triangles, 16 and 1024, k = 3:\n")
-    print("| Ranks | Memory | Patch flops | Bytes sent | All ranks' flops |\n|---|---|---|---|---|")
+    header("Ranks, on one mesh", "Memory", "Patch flops", "Bytes sent", "All ranks' flops")
     for ranks in (2, 4, 8):
-        run = measure(*PAPER, "traffic", ranks=ranks)
-        memory, flops, sent = (
-            f"{max(run[name]) / sum(run[name]):.1%}" for name in ("memory", "flops", "sent")
-        )
-        memory, sent = (
-            f"{memory} ({max(run['memory']):.2f} GiB)",
-            f"{sent} ({max(run['sent']) / 2**20:.0f} MiB)",
-        )
-        row(str(ranks), memory, flops, sent, f"{sum(run['flops']) / 1e9:.0f} GFlop")
+        run = measure("one mesh", "traffic", ranks=ranks)
+        memory, flops, sent = (f"{max(run[name]) / sum(run[name]):.1%}" for name in ("memory", "flops", "sent"))
+        memory += f" ({max(run['memory']):.2f} GiB)"
+        sent += f" ({max(run['sent']) / 2**20:.0f} MiB)"
+        row(ranks, memory, flops, sent, f"{sum(run['flops']) / 1e9:.0f} GFlop")
 
 
-sharing() if options.ranks else speed()
+sharing() if options.ranks else scaling() if options.scaling else speed()

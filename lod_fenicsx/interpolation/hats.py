@@ -65,7 +65,7 @@ class NodeScheme(HatScheme):
         super().__init__(problem, source_degree, pair)
         self._operator = operator
 
-    def expected(self) -> Expected:
+    def expected(self, modes: float | None) -> Expected:
         coarse, sources = self.pair.coarse, self.source_count
         corners = coarse.reference.size
         return Expected(corners + sources, corners, corners + sources, len(coarse.x) / coarse.size + sources)
@@ -134,8 +134,8 @@ class NestedSpectralScheme(HatScheme):
 
         self._has_hat = has_hat
 
-    def expected(self) -> Expected:
-        coarse, own = self.pair.coarse, 3 + self.source_count
+    def expected(self, modes: float | None) -> Expected:
+        coarse, own = self.pair.coarse, (modes or 1) + self.source_count
         return Expected(own, 0, coarse.reference.size + own, len(coarse.x) / coarse.size + own)
 
     def constraints(

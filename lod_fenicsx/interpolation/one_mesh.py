@@ -48,11 +48,13 @@ class OneMeshScheme(Scheme):
         self._is_independent = is_independent
         self._extensions = Memo[tuple[Rows, Rows]]()
 
-    def expected(self) -> Expected:
+    def expected(self, modes: float | None) -> Expected:
         mesh = self.mesh
-        own: float = 2 * len(rigid_motions(np.zeros((1, mesh.gdim)), mesh.block)) + self.source_count
-        if self.inertia:
-            own += self.inertia.expected_modes(self.problem.stiffness) / mesh.size
+        if modes is None:
+            modes = len(rigid_motions(np.zeros((1, mesh.gdim)), mesh.block))
+            if self.inertia:
+                modes = max(modes, self.inertia.expected_modes(self.problem.stiffness) / mesh.size)
+        own = max(1, modes + self.source_count)
         return Expected(own, 0, 3**mesh.dim * own, own)
 
     def stamps(self, stiffness: Stiffness) -> np.ndarray:

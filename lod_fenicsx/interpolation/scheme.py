@@ -27,7 +27,7 @@ def split_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 class Expected(NamedTuple):
-    """A guess at what a scheme will put on each subdomain, before its modes are known."""
+    """What a scheme puts on a subdomain, on average."""
 
     constraints: float
     exact: float  # of those, the ones that are not relaxed
@@ -60,7 +60,8 @@ class Scheme(ABC):
         return None
 
     @abstractmethod
-    def expected(self) -> Expected: ...
+    def expected(self, modes: float | None) -> Expected:
+        """With the mean number of modes, once that is known."""
 
     def outer(self, T: int) -> np.ndarray:
         """Marks a subdomain's dofs that are not in its interior."""

@@ -7,6 +7,7 @@ from ..fine.stiffness import Stiffness
 from ..interpolation.one_mesh import OneMeshScheme
 from ..runtime.versions import Memo
 from .condenser import Condenser, factorise
+from .memory import Forecast
 from .preconditioner import TwoLevel
 
 
@@ -14,16 +15,17 @@ class IterationLevels:
     """The iteration stands on subdomains that are condensed with all their slow modes."""
 
     def __init__(self, problem: FineProblem) -> None:
-        self._monitor, self._condenser = (
-            problem.monitor,
-            Condenser([OneMeshScheme(problem, is_independent=False)]),
-        )
+        self._monitor, self._schemes = problem.monitor, [OneMeshScheme(problem, is_independent=False)]
+        self._condenser = Condenser(self._schemes)
         self._factors = Memo[Cholesky]()
         self._latest: TwoLevel | None = None
 
     def follow(self, stiffness: Stiffness, condensation: Condensation | None = None) -> TwoLevel:
         """It makes such a condensation if it is given none."""
-        condensation = condensation or self._condenser.follow(stiffness)
+        is_given, condensation = bool(condensation), condensation or self._condenser.follow(stiffness)
+        if self._latest is None:
+            forecast = Forecast(self._schemes, condensation)
+            forecast.require(forecast.iteration() + (0 if is_given else forecast.condensation()))
         if self._latest is None or self._latest.condensation is not condensation:
             self._latest = None  # Two would double the memory.
             factorise(condensation, self._monitor)

@@ -1,51 +1,82 @@
-"""An estimate of the memory that a build needs, made before the heavy work."""
+"""Estimates of the memory that work will add, made before it. The factors are fitted to measured peaks."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from ..correctors.condensation import Condensation
 from ..correctors.plan import cache_capacity
 from ..interpolation.scheme import Scheme
 from ..runtime.memory import require_memory
 
-
-def check_memory(schemes: Sequence[Scheme], layers: int | None) -> None:
-    """Refuse a build that cannot fit on some machine."""
-    remedy = "Use fewer `layers`, smaller subdomains or coarse cells, or more machines."
-    require_memory(schemes[0].mesh.comm, estimate_memory(schemes, layers), "The multiscale space", remedy)
+SLACK = 1.2  # for what the allocator cannot reuse
+OBJECTS = 1500  # numbers' worth of small arrays and Python objects for each subdomain
 
 
-def estimate_memory(schemes: Sequence[Scheme], layers: int | None) -> float:
-    """The bytes that this rank's condensation, sweep and coarse matrix will add."""
-    mesh, fixed, dim = schemes[0].mesh, schemes[0].problem.fixed, schemes[0].mesh.dim
-    expected = np.array([scheme.expected() for scheme in schemes])
-    if not mesh.owned:
-        return 0.0
-    boundary = np.add.reduceat((mesh.copies > 1) & ~fixed, mesh.dof_starts[:-1], dtype=float)
-    dofs, sizes = np.diff(mesh.dof_starts), np.diff(mesh.neighbours.sample_patches(layers)[1].indptr)
-    constraints, exact, seeds, per_subdomain = expected.sum(axis=0)
+class Forecast:
+    """For this rank, in bytes. Without a condensation, it takes the fewest modes that there can be."""
 
-    trace = boundary + constraints
-    size = per_subdomain * mesh.size
-    # The functions that reach a subdomain: those with a seed in its patch
-    widening = (seeds / per_subdomain) ** (1 / dim) - 1
-    functions = min(size, per_subdomain * (sizes.mean() ** (1 / dim) + widening) ** dim)
-    nodes = dofs / mesh.block
-    fill = (
-        mesh.block
-        * mesh.V.ufl_element().degree
-        * [2 + 0 * nodes, 3.5 * np.log2(nodes), 10 * nodes ** (1 / 3)][dim - 1]
-    )
-    halo = len(mesh.neighbours.around(np.array(mesh.owned), layers)) / len(mesh.owned)
-    copies = halo if exact else 1 + halo  # A relaxed subdomain's block is another matrix than its own.
-    subdomains = (dofs - boundary) @ fill + copies * trace @ trace + 3 * constraints * dofs.sum()
-    traces = (halo + 1) * (functions + sizes.mean()) * trace.sum() + 3 * seeds * trace.sum()
-    # A patch's last separator is about a cross-section of it.
-    separator = boundary.max() * sizes.max() ** (1 - 1 / dim) / (2 * dim)
-    front = 6 * (separator + exact * sizes.max() / 2) ** 2
-    is_global = sizes.min() == mesh.size
-    rhs = 3 * boundary.mean() * sizes.max() / 2 * (functions if is_global else seeds + 1)
-    patch_bytes = 8 * sizes.max() * trace.mean() ** 2
-    cache = 0 if is_global else min(cache_capacity(patch_bytes), 80 * len(dofs) * trace @ trace)
-    matrix = 8 * min(size, 2**dim * functions) * size * len(mesh.owned) / mesh.size
-    return float(8 * (subdomains + traces + front + rhs + matrix + 8 * dofs.sum()) + cache)
+    def __init__(self, schemes: Sequence[Scheme], condensation: Condensation | None = None) -> None:
+        self._mesh = mesh = schemes[0].mesh
+        modes = None
+        if condensation:
+            own = sum(each.multipliers for each in condensation.subdomains.values())
+            modes = mesh.comm.allreduce(own) / mesh.size
+        expected = np.sum([scheme.expected(modes) for scheme in schemes], axis=0)
+        self._constraints, self._exact, self._seeds, self._functions = expected
+        is_shared = (mesh.copies > 1) & ~schemes[0].problem.fixed
+        self._dofs = np.diff(mesh.dof_starts)
+        self._boundary = np.bincount(mesh.dof_subdomains() - mesh.owned.start, is_shared, len(self._dofs))
+        self._trace = self._boundary + self._constraints
+
+    def require(self, needed: float) -> None:
+        """Refuse work that cannot fit on some machine."""
+        remedy = "Use fewer `layers`, smaller subdomains or coarse cells, or more machines."
+        require_memory(self._mesh.comm, needed, "The multiscale space", remedy)
+
+    def condensation(self) -> float:
+        mesh, nodes = self._mesh, self._dofs / self._mesh.block
+        fill = [2 + 0 * nodes, 3.5 * np.log2(nodes), 10 * nodes ** (1 / 3)][mesh.dim - 1]
+        fill = fill * mesh.block * mesh.V.ufl_element().degree ** 0.5 + self._constraints
+        factors = (self._dofs - self._boundary) @ fill + self._trace @ self._trace / 2
+        return self._bytes(factors + OBJECTS * len(nodes) + 8 * self._dofs.sum())
+
+    def iteration(self) -> float:
+        unpacked = 3 * self._trace.max(initial=0) ** 2
+        return self._bytes(self._boundary @ self._boundary / 2 + unpacked + self._coarse_problem(1))
+
+    def patches(self, layers: int | None) -> float:
+        """The sweep, or the coarse problem after it, and the basis."""
+        mesh, trace = self._mesh, self._trace
+        if not mesh.owned:
+            return 0.0
+        sizes = np.diff(mesh.neighbours.sample_patches(layers)[1].indptr)
+        halo = len(mesh.neighbours.around(np.array(mesh.owned), layers)) / len(mesh.owned)
+        reaching = self._reaching(sizes.mean())
+        # A relaxed subdomain's block is another matrix than its own.
+        blocks = (halo - bool(self._exact)) * trace @ trace / 2
+        # A patch's last separator is about a cross-section of it.
+        separator = self._boundary.max() * sizes.max() ** (1 - 1 / mesh.dim) / (2 * mesh.dim)
+        front = 6 * (separator + self._exact * sizes.max() / 2) ** 2
+        is_global = sizes.min() == mesh.size
+        rhs = 3 * self._boundary.mean() * sizes.max() / 2 * (reaching if is_global else self._seeds + 1)
+        cache = min(cache_capacity(8 * sizes.max() * trace.mean() ** 2) / 8, 10 * len(trace) * trace @ trace)
+        sums = (halo * (reaching + sizes.mean()) + 2 * self._seeds) * trace.sum() + OBJECTS * len(trace)
+        sweep = blocks + front + rhs + cache * (not is_global) + sums
+        traces = (reaching + sizes.mean()) * trace.sum()
+        return self._bytes(traces + max(sweep, self._coarse_problem(sizes.mean())))
+
+    def _reaching(self, patch_size: float) -> float:
+        """The functions on a subdomain: those with a seed in its patch."""
+        dim = self._mesh.dim
+        widening = (self._seeds / self._functions) ** (1 / dim) - 1
+        return self._functions * min(self._mesh.size, (patch_size ** (1 / dim) + widening) ** dim)
+
+    def _coarse_problem(self, patch_size: float) -> float:
+        mesh = self._mesh
+        row = min(self._functions * mesh.size, 2**mesh.dim * self._reaching(patch_size))
+        return 8 * row * self._functions * len(mesh.owned)
+
+    @staticmethod
+    def _bytes(numbers: float) -> float:
+        return float(8 * SLACK * numbers)

@@ -18,7 +18,7 @@ from .basis import Basis
 from .condenser import Condenser, factorise
 from .galerkin import Galerkin, PetrovGalerkin
 from .levels import IterationLevels
-from .memory import check_memory
+from .memory import Forecast
 from .preconditioner import TwoLevel
 from .responses import Inputs, Response, Responses, expand, input_seeds
 from .setting import Setting
@@ -106,21 +106,21 @@ class Method:
                 )
         if self.setting.max_eigenvalue:
             self._take_inertia()
-        if not self.has_started:
-            check_memory(self.schemes, self.layers)
         self._condensation = None
-        self.adopt(self.condenser.follow(stiffness))
+        self.start_from(stiffness)
 
     def start_from(self, stiffness: Stiffness) -> None:
-        """Instead of a refresh, for a stiffness that may be an older one."""
-        check_memory(self.schemes, self.layers)
-        self.adopt(self.condenser.follow(stiffness))
+        """The end of a refresh, for a stiffness that may be an older one."""
+        self._check_memory()
+        condensation = self.condenser.follow(stiffness)
+        self._check_memory(condensation)
+        self.adopt(condensation)
 
     def start_from_file(self) -> None:
         """Read the coefficient, for a condensation and a basis that are to be adopted."""
         self.setting.read()
         self.schemes[0].inertia = self.setting.inertia
-        check_memory(self.schemes, self.layers)
+        self._check_memory()
 
     def adopt(self, condensation: Condensation) -> None:
         self._condensation, self.has_started = condensation, True
@@ -149,7 +149,8 @@ class Method:
         if not requests and self.bases.is_current(condensation):
             return []
         if self.only_iterates and not self.work:
-            check_memory(self.schemes, self.layers)
+            forecast = Forecast(self.schemes, condensation)
+            forecast.require(forecast.patches(self.layers))
         with self.monitor.phase("patches"):
             return self.bases.sweep(condensation, requests)
 
@@ -212,6 +213,13 @@ class Method:
                 two_level.condensation, {T: Response.of(None, each) for T, each in seeds.items()}
             )
             return u + two_level.coarse_solution(self.stiffness.residual(whole(self.mesh, load), u))
+
+    def _check_memory(self, condensation: Condensation | None = None) -> None:
+        """Before the first build: at once, and again when the modes are known."""
+        if not self.has_started:
+            forecast = Forecast(self.schemes, condensation)
+            then = forecast.iteration() if self.only_iterates else forecast.patches(self.layers)
+            forecast.require(forecast.condensation() + then)
 
     def _take_inertia(self) -> None:
         if (inertia := self.setting.inertia) is None:
