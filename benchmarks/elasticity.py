@@ -15,22 +15,31 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 import lod_fenicsx as lod
+from lod_fenicsx.runtime.petsc import options_set
 
 QUICK = "--quick" in sys.argv
 ERROR = 1e-4
-PATIENCE = 4  # Multigrid is given up at so many times the time of MUMPS.
+PATIENCE = 3  # Multigrid is given up at so many times the time of MUMPS.
+GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.02}
+GAUSS_SEIDEL = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+# By default the largest eigenvalue is underestimated at high contrast, and the cycle becomes indefinite.
+CHEBYSHEV = {
+    "pc_gamg_use_sa_esteig": False,
+    "mg_levels_esteig_ksp_max_it": 40,
+    "mg_levels_esteig_ksp_type": "cg",
+}
 BOOMER = {
     "pc_type": "hypre",
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_strong_threshold": 0.5,
 }
 NODAL = {"pc_hypre_boomeramg_nodal_coarsen": 6, "pc_hypre_boomeramg_vec_interp_variant": 3}
 SETTINGS = {
-    "GAMG": [
-        {"pc_type": "gamg"},
-        {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "pc_gamg_aggressive_coarsening": 0},
-    ],
-    "BoomerAMG": [{"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.6}, BOOMER | NODAL],
+    "GAMG's defaults": [{"pc_type": "gamg"}],
+    "GAMG, tuned": [GAMG | GAUSS_SEIDEL, GAMG | CHEBYSHEV],
+    "BoomerAMG, tuned": [BOOMER, BOOMER | NODAL],
 }
 
 
@@ -58,16 +67,13 @@ def multigrid(case, options, exact, limit):
         return 2 if state["error"] <= ERROR or time.perf_counter() - start - state["checking"] > limit else 0
 
     start = time.perf_counter()
-    problem = fem.petsc.LinearProblem(
-        case.a,
-        case.L,
-        bcs=case.bcs,
-        petsc_options=options | {"ksp_type": "cg"},
-        petsc_options_prefix="multigrid_",
-    )
-    problem.A.setNearNullSpace(rigid_motions(case.V))
-    problem.solver.setConvergenceTest(test)
-    problem.solve()
+    # The levels' solvers read their options only in the solve, when DOLFINx would have removed them.
+    with options_set("multigrid_", options | {"ksp_type": "cg"}):
+        problem = fem.petsc.LinearProblem(case.a, case.L, bcs=case.bcs, petsc_options_prefix="multigrid_")
+        problem.solver.setFromOptions()
+        problem.A.setNearNullSpace(rigid_motions(case.V))
+        problem.solver.setConvergenceTest(test)
+        problem.solve()
     return state["error"] > ERROR, time.perf_counter() - start - state["checking"], state["error"]
 
 

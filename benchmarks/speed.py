@@ -28,7 +28,9 @@ def last_line(script, *arguments, ranks=1, **variables):
     environment = os.environ | {"OMP_NUM_THREADS": "1"} | variables
     if ranks > os.cpu_count():
         environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
-    done = subprocess.run([*map(str, command)], env=environment, check=True, stdout=subprocess.PIPE, text=True)
+    done = subprocess.run(
+        [*map(str, command)], env=environment, check=True, stdout=subprocess.PIPE, text=True
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -97,8 +99,8 @@ def profile(runs):
     row("its forecast, over that", *(f"{run['forecast'] / run['memory'][0]:.2f}" for run in runs.values()))
     print(
         f"\nDGEMM runs at {paper['dgemm'] / 1e9:.0f} GFlop/s. The paper's case takes "
-        f"{paper['flops'][0] / 1e9:.0f} GFlop, and is {paper['plain'] / paper['seconds']:.0f} times as fast as "
-        "the plain patch solves alone."
+        f"{paper['flops'][0] / 1e9:.0f} GFlop, and is {paper['plain'] / paper['seconds']:.0f} times as fast "
+        "as the plain patch solves alone."
     )
 
 
@@ -123,7 +125,9 @@ def sharing():
     header("Ranks, on one mesh", "Memory", "Patch flops", "Bytes sent", "All ranks' flops")
     for ranks in (2, 4, 8):
         run = measure("one mesh", "traffic", ranks=ranks)
-        memory, flops, sent = (f"{max(run[name]) / sum(run[name]):.1%}" for name in ("memory", "flops", "sent"))
+        memory, flops, sent = (
+            f"{max(run[name]) / sum(run[name]):.1%}" for name in ("memory", "flops", "sent")
+        )
         memory += f" ({max(run['memory']):.2f} GiB)"
         sent += f" ({max(run['sent']) / 2**20:.0f} MiB)"
         row(ranks, memory, flops, sent, f"{sum(run['flops']) / 1e9:.0f} GFlop")

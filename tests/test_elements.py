@@ -166,6 +166,17 @@ def test_a_negative_term_is_taken_just_while_the_form_is_definite(measure, is_ne
         case.solve(**options, layers=0)
 
 
+@pytest.mark.parametrize("options", [{}, {"tolerance": 1e-6}])
+def test_reduced_quadrature_is_refused_where_it_leaves_the_form_singular(options):
+    case = Case(make_mesh("quadrilateral", *grid("quadrilateral", [np.linspace(0, 1, 17)] * 2)), elastic=True)
+    strains = (ufl.sym(ufl.grad(w)) for w in (ufl.TrialFunction(case.V), ufl.TestFunction(case.V)))
+    case.a = ufl.inner(*strains) * ufl.dx(degree=1)
+    assert case.error(case.solve(tolerance=1e-8)) < 1e-8  # The clamped side holds the hourglass modes.
+    balanced = (ufl.SpatialCoordinate(case.mesh)[0] - 0.5) * ufl.TestFunction(case.V)[0] * ufl.dx
+    with raises_on_all_ranks(ValueError, "singular.*quadrature"):
+        lod.LinearProblem(case.a, balanced, **options).solve()
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_part_that_hangs_on_one_node_is_not_solved_in_silence():
     points, cells = grid("quadrilateral", [np.linspace(0, 1, 9)] * 2)

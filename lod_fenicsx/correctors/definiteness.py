@@ -1,4 +1,4 @@
-"""Whether a form with negative terms is still definite. Its element matrices cannot tell."""
+"""Whether a form is definite, but for its known null space, where its element matrices cannot tell."""
 
 from contextlib import closing
 
@@ -20,9 +20,9 @@ def check_definite(condensation: Condensation) -> None:
         return
     numbers = interface.numbers()
 
-    # A tiny shift tells a null space from a negative eigenvalue.
+    # A tiny shift makes each null vector count as a negative eigenvalue.
     uppers = (each.boundary_schur() for each in subdomains)
-    blocks = [S + np.triu(S, 1).T + np.diag(1e-14 * each.diagonal) for S, each in zip(uppers, subdomains)]
+    blocks = [S + np.triu(S, 1).T - np.diag(1e-14 * each.diagonal) for S, each in zip(uppers, subdomains)]
     local = sp.coo_array(sp.block_diag([sp.coo_array((0, 0)), *blocks]))
     entries = sp.coo_array((local.data, (numbers[local.row], numbers[local.col])), shape=(size, size))
     own = share(comm, size)
@@ -31,6 +31,6 @@ def check_definite(condensation: Condensation) -> None:
         solver.configured(),
     ):
         solver.factorise(summed_matrix(comm, (own.stop - own.start,) * 2, entries))
-        is_definite = not solver.negative_pivots()
-    if not is_definite:
+        negative = solver.negative_pivots()
+    if negative > condensation.stiffness.null_space.size:
         raise ValueError(NOT_DEFINITE)

@@ -20,7 +20,8 @@ STRIP = 32
 
 NOT_DEFINITE = (
     "The form a is indefinite or singular, or round-off hides that it is not. Check that its negative terms "
-    "are small enough, that no part hangs on a single node, and that the contrast is below 1e12."
+    "are small enough, that its quadrature is not reduced, that no part hangs on a single node, and that the "
+    "contrast is below 1e12."
 )
 
 

@@ -4,6 +4,7 @@ from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 
@@ -14,7 +15,7 @@ from .bisection import Tree, bisect
 from .neighbours import Neighbours
 
 # For each dimension: the nodes along a subdomain's side, by default and at least.
-WIDTHS = {1: (256, 8), 2: (48, 8), 3: (10, 5)}
+WIDTHS = {1: (256, 8), 2: (48, 8), 3: (8, 5)}
 FEW_SUBDOMAINS = 64  # Smaller meshes get smaller subdomains, down to the least width, rather than fewer.
 BINS, ZOOMS = 128, 4
 THIN = 4  # So few cells across are not cut again, if there are many more along another axis.
@@ -39,11 +40,12 @@ class Partition(NamedTuple):
         return bisect(self.places, 1)
 
 
-def partition(mesh: Mesh, degree: int, subdomains: int | MeshTags | None) -> Partition:
+def partition(V: fem.FunctionSpace, subdomains: int | MeshTags | None) -> Partition:
+    mesh, degree = V.mesh, V.ufl_element().degree
     if isinstance(subdomains, MeshTags):
         return _from_tags(mesh, subdomains)
     if subdomains is None:
-        return _cut(mesh, default_count(mesh, degree))
+        return _cut(mesh, default_count(mesh, degree, V.dofmap.index_map_bs))
     if isinstance(subdomains, bool) or not isinstance(subdomains, Integral) or subdomains < 1:
         raise ValueError(
             f"subdomains must be a whole number from 1 up, or cell MeshTags, not {subdomains!r}."
@@ -62,10 +64,11 @@ def _count_nodes(mesh: Mesh, degree: int) -> float:
     return mesh.topology.index_map(dim).size_global / cells_in_a_box(mesh) * degree**dim
 
 
-def default_count(mesh: Mesh, degree: int) -> int:
+def default_count(mesh: Mesh, degree: int, components: int) -> int:
+    """With more components at a node, the dense work grows, and narrower subdomains pay."""
     dim, nodes = mesh.topology.dim, _count_nodes(mesh, degree)
-    usual, least = WIDTHS[dim]
-    return max(1, round(max(nodes / usual**dim, min(FEW_SUBDOMAINS, nodes / max(least, 3 * degree) ** dim))))
+    usual, most = (nodes / max(width, 3 * degree) ** dim for width in WIDTHS[dim])
+    return max(1, round(max(usual * components**0.5, min(FEW_SUBDOMAINS, most))))
 
 
 def cell_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:

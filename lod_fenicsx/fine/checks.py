@@ -21,9 +21,12 @@ _MESSAGES = {
 }
 
 
-def check_elements(comm: MPI.Comm, matrices: np.ndarray, is_scalar: bool) -> np.ndarray:
-    """Refuse a bad form, and mark the cells whose lower-order terms leave its definiteness open."""
-    verdicts = _verdicts(matrices, is_scalar)
+def check_elements(comm: MPI.Comm, matrices: np.ndarray, motions: int) -> np.ndarray:
+    """Refuse a bad form, and mark the cells that leave its definiteness open.
+
+    Those have negative lower-order terms, or more motions without energy than the rigid `motions`.
+    """
+    verdicts = _verdicts(matrices, motions)
     counts = comm.allreduce(np.bincount(verdicts, minlength=INDEFINITE + 1))
     for verdict, message in _MESSAGES.items():
         if counts[verdict]:
@@ -49,14 +52,14 @@ def _count_not_definite(matrices: np.ndarray) -> int:
             trace += matrices[c, i, i]
             for j in range(i):
                 skew += abs(matrices[c, i, j] - matrices[c, j, i])
-        count += not (
-            skew <= 1e-11 * trace < np.inf and _is_definite(matrices, c, size, -1e-14 * trace, factor)
+        count += (
+            not skew <= 1e-11 * trace < np.inf or _count_below(matrices, c, size, 1e-14 * trace, factor) > 0
         )
     return count
 
 
 @compiled
-def _verdicts(matrices: np.ndarray, is_scalar: bool) -> np.ndarray:
+def _verdicts(matrices: np.ndarray, motions: int) -> np.ndarray:
     size = matrices.shape[1]
     verdicts, factor = np.zeros(len(matrices), np.uint8), np.empty((size, size))
     for c in range(len(matrices)):
@@ -75,25 +78,30 @@ def _verdicts(matrices: np.ndarray, is_scalar: bool) -> np.ndarray:
         elif skew > 1e-11 * scale:
             verdicts[c] = NOT_SYMMETRIC
         # K + εI must be definite, and so must a scalar K on the functions that vanish at one node.
-        elif not _is_definite(matrices, c, size, 1e-13 * scale, factor) or (
-            is_scalar and not _is_definite(matrices, c, size - 1, 0.0, factor)
+        elif _count_below(matrices, c, size, -1e-13 * scale, factor) or (
+            motions == 1 and _count_below(matrices, c, size - 1, 0.0, factor)
         ):
             verdicts[c] = MAY_BE_INDEFINITE if reacts else INDEFINITE
+        elif motions > 1 and _count_below(matrices, c, size, 1e-13 * scale, factor) > motions:
+            verdicts[c] = MAY_BE_INDEFINITE
     return verdicts
 
 
 @compiled
-def _is_definite(matrices: np.ndarray, c: int, size: int, shift: float, factor: np.ndarray) -> bool:
-    """Whether L D Lᵀ succeeds on the shifted leading block of a matrix. The diagonal holds 1 / D."""
+def _count_below(matrices: np.ndarray, c: int, size: int, level: float, factor: np.ndarray) -> int:
+    """The eigenvalues of a matrix's leading block up to a level, by the signs in L D Lᵀ.
+
+    The diagonal of `factor` holds 1 / D.
+    """
+    count = 0
     for i in range(size):
-        pivot = matrices[c, i, i] + shift
+        pivot, noise = matrices[c, i, i] - level, 2e-15 * abs(matrices[c, i, i])
         for j in range(i):
             entry = matrices[c, i, j]
             for k in range(j):
                 entry -= factor[i, k] * factor[j, k] * factor[k, k]
             factor[i, j] = entry
             pivot -= entry * entry * factor[j, j]
-        if pivot <= 2e-15 * abs(matrices[c, i, i]):
-            return False
+        count += not pivot > noise
         factor[i, i] = 1 / pivot
-    return True
+    return count

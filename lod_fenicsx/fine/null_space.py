@@ -117,7 +117,7 @@ class Motions:
         self._centres, self._radii = np.zeros((self.parts.count, mesh.gdim)), np.ones(self.parts.count)
         if mesh.block > 1:
             self._measure_parts()
-        self._count = len(rigid_motions(mesh.x[:1, : mesh.gdim], mesh.block))
+        self.count = len(rigid_motions(mesh.x[:1, : mesh.gdim], mesh.block))
         self._held = self._sum(
             [
                 self._gram(T, self._on(T), fixed[mesh.dofs_of(T)])
@@ -152,12 +152,12 @@ class Motions:
                 dofs = np.flatnonzero((own == number) & ~self._fixed[mesh.dofs_of(T)])
                 if len(dofs):
                     order = scipy.linalg.qr(motions[:, dofs], mode="r", pivoting=True)[1]
-                    anchors[mesh.dofs_of(T)][dofs[order[: self._count]]] = True
+                    anchors[mesh.dofs_of(T)][dofs[order[: self.count]]] = True
         return anchors
 
     def null_space(self, stiffness: BrokenMatrix) -> NullSpace:
         """The motions that neither the Dirichlet dofs nor the form hold."""
-        mesh, count = self._mesh, self._count
+        mesh, count = self._mesh, self.count
         unheld = np.zeros(0)
         if self._is_loose.any():
             springs = [self._springs(T, partial(self._spring_gram, T), stiffness[T]) for T in self._loose]
@@ -218,7 +218,7 @@ class Motions:
         return numbers, np.array([(own := columns[:, part == number]) @ own.T for number in numbers])
 
     def _sum(self, grams: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        total = np.zeros((self.parts.count, self._count, self._count))
+        total = np.zeros((self.parts.count, self.count, self.count))
         for numbers, each in grams:
             total[numbers] += each.reshape(-1, *total.shape[1:])
         return self._mesh.comm.allreduce(total)

@@ -48,7 +48,7 @@ class FineProblem:
         doubtful = summaries["doubtful"]
 
         def check(matrices: np.ndarray) -> None:
-            doubts = check_elements(mesh.comm, matrices, mesh.block == 1)
+            doubts = check_elements(mesh.comm, matrices, self.motions.count)
             for T, own in self._form.by_subdomain(chosen, doubts).items():
                 doubtful[T] = own.any()
 

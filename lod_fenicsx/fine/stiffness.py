@@ -17,8 +17,8 @@ class Stiffness:
 
     Attributes:
         blocks: The matrix of a_T on each owned subdomain.
-        summaries: For every subdomain: a stamp of that matrix, whether it has a negative reaction, Robin or
-            point term, and the ends of its diagonal's range.
+        summaries: For every subdomain: a stamp of that matrix, whether its cells or point terms leave the
+            form's definiteness open, and the ends of its diagonal's range.
     """
 
     def __init__(

@@ -86,7 +86,7 @@ class Setting:
             if self.coarse:
                 subdomains = partition_by(self.coarse, V.mesh, has_hats)
             elif not isinstance(subdomains, Partition):
-                subdomains = partition(V.mesh, V.ufl_element().degree, subdomains)
+                subdomains = partition(V, subdomains)
             self.mesh = Decomposition(V, subdomains, layers)
         assembler = Assembler(
             self.mesh,
