@@ -17,6 +17,7 @@ dgemm = fortran("blas", "dgemm", 13)
 L, N, R, T = map(number, b"LNRT")  # As 32-bit numbers, they begin with their letter if little-endian.
 ALL = number(0)  # the first row of a whole front
 STRIP = 32
+NARROW = 128  # Up to this size, DGEMM makes a whole square sooner than DSYRK makes half.
 
 NOT_DEFINITE = (
     "The form a is indefinite or singular, or round-off hides that it is not. Check that its negative terms "
@@ -41,8 +42,11 @@ def eliminate(
         add_rows(panel, ALL, right, right_places)
         _factorise(panel)
         update, b = np.empty((m - p, m - p)), m - p
-        if b:
-            below = panel[0, p:].ctypes
+        below = panel[0, p:].ctypes
+        if 0 < b <= NARROW:
+            shape = ref(N), ref(T), ref(b), ref(b), ref(p)
+            dgemm(*shape, ref(-1.0), below, ref(m), below, ref(m), ref(0.0), update.ctypes, ref(b))
+        elif b:
             dsyrk(ref(L), ref(N), ref(b), ref(p), ref(-1.0), below, ref(m), ref(0.0), update.ctypes, ref(b))
     add_rows(update, p, left, left_places)
     add_rows(update, p, right, right_places)
