@@ -120,15 +120,18 @@ def main(name, scale, extras):
         result["plain"], result["dgemm"] = plain_seconds(problem.space), dgemm_rate()
     uh = problem.u
     del problem
-    if "again" in extras:
-        result["seconds"] = min(seconds, timed(lambda: case.problem(**options).solve())[0])
+    repeats = range(2 if "again" in extras else 1)
+    result["best"] = min([seconds, *(timed(lambda: case.problem(**options).solve())[0] for _ in repeats[1:])])
     if "loads" in extras:
         result["loads"] = new_loads(case)
     if "M" in extras:
-        result["M"] = timed(lambda: case.fine_problem(ROUGH_MULTIGRID).solve())[0]
+        result["M"] = min(timed(lambda: case.fine_problem(ROUGH_MULTIGRID).solve())[0] for _ in repeats)
     if "F" in extras:
-        result["F"], exact = timed(lambda: case.fine_problem(MUMPS).solve())
-        result["error"] = lod.energy_error(case.a, uh, exact)
+        direct = [timed(lambda: case.fine_problem(MUMPS).solve()) for _ in repeats]
+        result["F"], result["error"] = (
+            min(each[0] for each in direct),
+            lod.energy_error(case.a, uh, direct[0][1]),
+        )
     if COMM.rank == 0:
         print(json.dumps(result))
 

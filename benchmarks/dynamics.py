@@ -53,8 +53,8 @@ def fine_eigenvalues(case, m, count):
     return values
 
 
-def fine_heat_seconds(case, m, dt, steps):
-    """One factorisation, and then a product and a back-substitution for each step. The load is free."""
+def fine_heat_seconds(case, m, dt):
+    """Of the first solve, and of the product and back-substitution of each step. The load is free."""
     factorising, problem = timed(
         lambda: petsc.LinearProblem(
             m + fem.Constant(case.mesh, dt) * case.a,
@@ -71,7 +71,7 @@ def fine_heat_seconds(case, m, dt, steps):
         M.mult(problem.x, problem.b)
         problem.solver.solve(problem.b, problem.x)
 
-    return factorising + steps * timed(step, SAMPLE)[0]
+    return factorising, timed(step, SAMPLE)[0]
 
 
 def jobs(n, report, sizes):
@@ -109,15 +109,11 @@ def jobs(n, report, sizes):
         return 0.5 + 0.3 * np.cos(angle), 0.5 + 0.2 * np.sin(angle)
 
     source = lod.MovingSource(spot, path, RADIUS, np.linspace(0, times[-1], 201))
-    seconds, _ = timed(lambda: space.model([source], sensors).heat(times, lambda t: 1))
-    report(
-        f"{steps} heat steps with a moving source",
-        build + seconds,
-        fine_heat_seconds(case, m, times[1], steps),
-        "",
-        space,
-    )
-    return space.timings
+    seconds, run = timed(lambda: space.model([source], sensors).heat(times, lambda t: 1))
+    once, each = fine_heat_seconds(case, m, times[1])
+    report(f"{steps} heat steps with a moving source", build + seconds, once + steps * each, "", space)
+    seconds, errors = timed(run.estimate_error)
+    report("its error estimate, against one fine solve", seconds, once, f"it gives {errors.max():.2%}", space)
 
 
 def report(job, ours, theirs, note, space):
@@ -133,9 +129,4 @@ def report(job, ours, theirs, note, space):
 if not QUICK:
     jobs(48, lambda *_: None, SMALL)  # Warms the caches of compiled forms and loops.
 header("Job", "Ours", "Fine", "Times faster", "")
-print(
-    {
-        phase: round(seconds, 1)
-        for phase, seconds in jobs(48 if QUICK else 1024, report, SMALL if QUICK else FULL).items()
-    }
-)
+jobs(48 if QUICK else 1024, report, SMALL if QUICK else FULL)

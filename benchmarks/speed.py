@@ -1,7 +1,8 @@
 """The time and memory of whole solves, against DOLFINx. It starts its own MPI runs.
 
 F is the time of DOLFINx's LinearProblem with MUMPS Cholesky, and M that with CG and BoomerAMG to 1e-6, on one
-rank and in the same process. Run nothing else meanwhile, except with --ranks, which measures no time.
+rank and in the same process. Each side counts the better of two solves.
+Run nothing else meanwhile, except with --ranks, which measures no time.
 """
 
 import argparse
@@ -70,10 +71,10 @@ def speed():
         ("one mesh", "one mesh of 1024² × 2 triangles, all defaults; error {error:.0e}", ["M"]),
         ("elasticity", "elasticity, 40³ hexahedra, contrast 1e4, `tolerance=1e-4`; error {error:.0e}", []),
     ]:
-        run = runs[job] = measure(job, "F", *extras)
-        compare(case.format(**run), run["seconds"], run, *(unit for unit in "FM" if unit in run))
-    run = runs["quadrilaterals"] = measure("quadrilaterals", "loads", "M")
-    compare("1024² quadrilaterals, `tolerance=1e-6`", run["seconds"], run, "M")
+        run = runs[job] = measure(job, "F", "again", *extras)
+        compare(case.format(**run), run["best"], run, *(unit for unit in "FM" if unit in run))
+    run = runs["quadrilaterals"] = measure("quadrilaterals", "loads", "M", "again")
+    compare("1024² quadrilaterals, `tolerance=1e-6`", run["best"], run, "M")
     compare("the same, a new load on a built space", run["loads"][0], run, "M")
     compare("the same, each further load", run["loads"][1], run, "M")
     if options.berea:
@@ -99,7 +100,7 @@ def profile(runs):
     row("its forecast, over that", *(f"{run['forecast'] / run['memory'][0]:.2f}" for run in runs.values()))
     print(
         f"\nDGEMM runs at {paper['dgemm'] / 1e9:.0f} GFlop/s. The paper's case takes "
-        f"{paper['flops'][0] / 1e9:.0f} GFlop, and is {paper['plain'] / paper['seconds']:.0f} times as fast "
+        f"{paper['flops'][0] / 1e9:.0f} GFlop, and is {paper['plain'] / paper['best']:.0f} times as fast "
         "as the plain patch solves alone."
     )
 
@@ -110,15 +111,15 @@ def scaling():
     for job in ("one mesh", "quadrilaterals", "elasticity"):
         one, two = (measure(job, "again", ranks=ranks) for ranks in (1, 2))
         with ThreadPoolExecutor() as pool:
-            side_by_side = max(run["seconds"] for run in pool.map(measure, [job] * 2, ["again"] * 2))
-        runs[job], alone = one, one["seconds"]
-        row(job, f"{alone:.1f} s", f"{alone / two['seconds']:.2f}", f"{2 * alone / side_by_side:.2f}")
+            side_by_side = max(run["best"] for run in pool.map(measure, [job] * 2, ["again"] * 2))
+        runs[job], alone = one, one["best"]
+        row(job, f"{alone:.1f} s", f"{alone / two['best']:.2f}", f"{2 * alone / side_by_side:.2f}")
     header("Four times the unknowns", "Time", "Times as long", "Peak", "Times as much")
     for job in ("one mesh", "quadrilaterals"):
         small, large = runs[job], measure(job, "again", scale=2)
         (less,), (more,) = small["memory"], large["memory"]
-        longer = large["seconds"] / small["seconds"]
-        row(job, f"{large['seconds']:.1f} s", f"{longer:.1f}", f"{more:.1f} GiB", f"{more / less:.1f}")
+        longer = large["best"] / small["best"]
+        row(job, f"{large['best']:.1f} s", f"{longer:.1f}", f"{more:.1f} GiB", f"{more / less:.1f}")
 
 
 def sharing():

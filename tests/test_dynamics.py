@@ -145,13 +145,16 @@ def test_an_undamped_wave_keeps_its_energy(small):
     assert energy(298) == pytest.approx(energy(1), rel=1e-9)
 
 
-def test_a_sparse_model_gives_what_a_diagonal_one_does(small, monkeypatch):
+@pytest.mark.parametrize("most_dense", [0, 6000], ids=["sparse", "diagonal for the run"])
+def test_a_sparse_model_gives_what_a_diagonal_one_does(small, monkeypatch, most_dense):
+    monkeypatch.setattr("lod_fenicsx.reduced.dynamics.pencils.MOST_DENSE", most_dense)
     monkeypatch.setattr("lod_fenicsx.reduced.dynamics.pencils.MOST_DIAGONAL", 0)
     sparse, times = small.space.model([small.case.L, small.drive], small.outputs), np.linspace(0, 3, 12) ** 2
     assert sparse.matrices()["K"].nnz > 10 * small.model.matrices()["K"].nnz
     for use in (
         lambda model: model.heat(times, lambda t: [1, t >= times[4]]).outputs,
         lambda model: model.wave(times, lambda t: [1, np.sin(t / 3)], damping=(0.1, 0.1)).outputs,
+        lambda model: whole(model.heat(times, lambda t: [1, t]).function(5)),
         lambda model: model.harmonic([0.3, 1], [1, 2j], (0, 0.1)),
     ):
         assert off(use(sparse), use(small.model)) < 1e-6

@@ -192,22 +192,23 @@ class Model:
         initial: np.ndarray,
         is_given: bool,
     ) -> "Run":
-        system, mesh, monitor = self._system, self._mesh, self._setting.monitor
+        mesh, monitor = self._mesh, self._setting.monitor
 
-        def history(system: System, times: np.ndarray) -> stepping.History:
+        def history(system: System, times: np.ndarray) -> tuple[System, stepping.History]:
             with monitor.phase("time steps"):
+                system = system.for_steps(np.diff(times))
                 found = integrate(system, times, track=monitor.track_if_long)
             exact, is_plain = np.zeros(len(system.C)), ~system.terminals.is_flow
             for T, (keys, rows) in system.terminals.functionals.items():
                 exact[keys] += rows @ initial[mesh.dofs_of(T)]
             found.outputs[0, is_plain] = mesh.comm.allreduce(exact)[is_plain]
-            return found
+            return system, found
 
         def richer_outputs() -> np.ndarray:
             halved = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
-            return history(self._richer(), halved).outputs[::2]
+            return history(self._richer(), halved)[1].outputs[::2]
 
-        c, w, outputs = history(system, times)
+        system, (c, w, outputs) = history(self._system, times)
         if is_given:
             self._warn_if_lost(initial, system.function(c[0], w[0]), "initial value")
         return Run(
@@ -285,7 +286,7 @@ class Run:
         """For each output, its largest error against the fine model, over its peak. Errors in time count too.
 
         It repeats the run with half the steps' lengths, on a space with twice the range and one more layer.
-        That costs a second build, which is a few fine solves, and the steps.
+        That costs a second build, and the steps.
         """
         richer = self._richer_outputs()
         peaks, errors = np.abs(richer).max(axis=0), 4 / 3 * np.abs(self.outputs - richer).max(axis=0)

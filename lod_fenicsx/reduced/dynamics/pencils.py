@@ -10,7 +10,9 @@ from ...runtime.parallel import on_root
 from ...runtime.petsc import DEFINITE
 
 KEPT_FACTORS = 3
-MOST_DIAGONAL = 2000  # Finding so many eigenvectors costs as much as a hundred sparse steps.
+MOST_DIAGONAL = 2000  # Up to this dimension a pencil is made diagonal at once.
+MOST_DENSE = 6000  # And up to this one for a long run.
+STEPS_PER_FACTOR = 25  # A factorisation costs about so many steps.
 
 
 class SparsePencil:
@@ -38,6 +40,12 @@ class SparsePencil:
 
     def stiffness(self, c: np.ndarray) -> np.ndarray:
         return self._comm.allreduce(self._K @ c.T).T
+
+    def is_dearer_than_eigenvectors(self, steps: np.ndarray) -> bool:
+        """Whether steps of these lengths cost more here than making the pencil diagonal does."""
+        dim, lengths = self._terms.shape[1], np.unique(np.round(np.log(steps), 8))
+        in_steps = 120 * (dim / 2000) ** 2
+        return 0 < dim <= MOST_DENSE and len(steps) + STEPS_PER_FACTOR * len(lengths) > in_steps
 
     def solve(self, tau: float, rhs: np.ndarray) -> np.ndarray:
         """With M + τ K. The latest few factors are kept."""

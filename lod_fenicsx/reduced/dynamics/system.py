@@ -1,5 +1,7 @@
 """The matrices of a model. After this, a time step never touches the fine mesh."""
 
+from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from ...multiscale.galerkin import Galerkin
 from ...multiscale.projection import projected
 from ...multiscale.responses import Inputs, Response
 from ...runtime.rows import Rows
-from .pencils import pencil
+from .pencils import DiagonalPencil, SparsePencil, pencil
 
 
 class Terminals(NamedTuple):
@@ -48,10 +50,27 @@ class System:
         """`responses` are those of the inputs, and `weights` those of the outputs' adjoints."""
         self.basis, self.inertia, self.terminals = galerkin.basis, inertia, terminals
         self.comm, self._responses, (_, K, terms) = self.basis.mesh.comm, responses, galerkin.energies
-        self.pencil = pencil(self.comm, projected(self.basis, inertia.blocks), K, terms, 1 / inertia.sigma)
-        self.mass, self.stiffness, self.solve = self.pencil.mass, self.pencil.stiffness, self.pencil.solve
+        self._use(pencil(self.comm, projected(self.basis, inertia.blocks), K, terms, 1 / inertia.sigma))
         self._weights = weights
         self._assemble()
+
+    def for_steps(self, steps: np.ndarray) -> "System":
+        """The same system, in the coordinates in which steps of these lengths are cheapest."""
+        is_slow = isinstance(self.pencil, SparsePencil) and self.pencil.is_dearer_than_eigenvectors(steps)
+        return self._diagonal if is_slow else self
+
+    @cached_property
+    def _diagonal(self) -> "System":
+        assert isinstance(self.pencil, SparsePencil)
+        other, diagonal = copy(self), DiagonalPencil(self.comm, self.pencil, 1 / self.inertia.sigma)
+        other._use(diagonal)
+        other.R, other.N = diagonal.loads(self.R.T).T, diagonal.loads(self.N.T).T
+        other.C, other.plain_C = diagonal.loads(self.C), diagonal.loads(self.plain_C)
+        return other
+
+    def _use(self, chosen: SparsePencil | DiagonalPencil) -> None:
+        self.pencil = chosen
+        self.mass, self.stiffness, self.solve = chosen.mass, chosen.stiffness, chosen.solve
 
     def function(self, c: np.ndarray, w: np.ndarray, outputs: np.ndarray | None = None) -> np.ndarray:
         """The broken function u. Given outputs, it gets the little of each z that makes it have them."""
