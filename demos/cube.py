@@ -38,8 +38,8 @@ report(f"Contrast: {permeability.max() / permeability.min():.2g}")
 reference = fine_solution(a, L, bcs)
 report(f"Relative energy error: {lod.energy_error(a, uh, reference):.2e}")
 # Under a unit drop of pressure across a unit cube, the flow is the effective permeability.
-for name, solution in (("multiscale", uh), ("fine", reference)):
-    report(f"Effective permeability, {name}: {lod.boundary_flow(a, L, solution, outlet, bcs=bcs):.5f}")
+report(f"Effective permeability, multiscale: {problem.boundary_flow(outlet):.5f}")
+report(f"Effective permeability, fine: {lod.boundary_flow(a, L, reference, outlet, bcs=bcs):.5f}")
 
 lod.write_paraview(options.files[0], permeability=A, pressure=uh, flux=lod.flux(uh, A))
 report_files(options)

@@ -138,6 +138,7 @@ def test_the_error_before_iteration_is_that_without_a_tolerance(report):
         ("bar.msh --material sand=1 6=3 --refine 1", 1.5),
         ("bar.msh --material clay=3 1 --flow y --refine 1", 2),
         ("bar.msh --field comma.csv --decimal , --refine 1", 2),
+        ("bar.msh --field deck.grdecl --keyword PERMX --refine 1", 5),
     ],
 )
 def test_effective_conductivity(report, line, expected):

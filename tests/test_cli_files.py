@@ -122,3 +122,20 @@ def test_a_group_may_have_the_name_of_the_rest(run):
 )
 def test_refusals_name_the_cause(run, line, message):
     assert message in run(line)
+
+
+def test_upscale_replaces_its_own_deck_but_no_other(run):
+    for _ in range(2):
+        assert run("upscale tensor.grdecl --to 1 1 1 --output coarse.grdecl")["written"] == ["coarse.grdecl"]
+    assert "another program's" in run("upscale tensor.grdecl --to 1 1 1 --output layers.grdecl")
+
+
+@pytest.mark.parametrize(
+    ("line", "warning"),
+    [
+        ("solve tensor.grdecl --layer x=0 --flow y", "along the file's z"),
+        ("solve greys.csv --shape 2 4 --floor 1", "--shape as 4 x 2"),
+    ],
+)
+def test_axes_that_may_be_mixed_up_warn(run, line, warning):
+    assert warning in " ".join(run(line)["warnings"])

@@ -206,3 +206,19 @@ def test_transfer_of_tensors_and_expressions_onto_a_larger_domain():
     expected[x[:, 0] > 3] = -np.eye(2)
     assert np.array_equal(got, expected)
     assert np.array_equal(on_cells(transfer(ufl.tr(tensor), target, outside=-2))[1], expected.trace(0, 1, 2))
+
+
+def test_masked_values_become_nan():
+    values = np.ma.masked_greater([[1.0, 1e20], [3, 4]], 10)
+    for given, options in ((values, {}), ((values, values.data), {"diagonal": True})):
+        A = coefficient_from_array(unit_mesh("quadrilateral", 2), given, **options)
+        assert np.isnan(np.concatenate(COMM.allgather(A.x.array))).any()
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="It needs ranks that differ.")
+def test_values_that_differ_between_the_ranks_warn():
+    values = np.random.default_rng(COMM.rank).permutation(16).reshape(4, 4)
+    with pytest.warns(UserWarning, match="patchwork"):
+        coefficient_from_array(unit_mesh("quadrilateral", 4), values)
+    with pytest.warns(UserWarning, match="patchwork"):
+        meshes_from_array(values, block=2)

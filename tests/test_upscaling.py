@@ -251,7 +251,7 @@ def test_islands_at_high_contrast_are_perfect_conductors(conditions):
         ([1, -1, np.nan, np.inf], {}, "3 of the 4 values"),
         (np.ma.masked_equal([1, 9], 9), {}, "masked"),
         (np.ones((3, 2, 2, 2)), {}, "diagonal=True"),
-        (np.ones((3, 2, 2)), {"diagonal": True}, "each of the 2 axes"),
+        (np.ones((3, 2, 2)), {"diagonal": True}, "each axis: 2"),
         ([1j], {}, "real"),
         ([1, 2], {"conditions": "free"}, "periodic"),
         ([1, 2], {"refine": 0}, "refine"),

@@ -7,9 +7,11 @@ from itertools import batched
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 from .. import coefficient_from_array, meshes_from_array, write_paraview
 from ..meshing.building import cellwise_function
+from ..runtime.parallel import on_root
 from ..upscaling import Upscaled
 from ..upscaling.bounds import diagonal_of
 from ..upscaling.inputs import block_cuts
@@ -17,6 +19,7 @@ from .fields import Grid
 from .options import UsageError
 from .outputs import write_file
 
+MARK = "-- Written by lod-fenicsx upscale"
 NOTABLE_SLANT = 0.05  # Of sqrt(K_ii K_jj): a deck that drops a larger K_ij gets a warning.
 
 
@@ -39,9 +42,21 @@ class Blocks:
 
 def writer(path: str) -> Callable[[str, Blocks], None]:
     writers = {".grdecl": _write_deck, ".npz": _write_arrays, ".npy": _write_tensors, ".vtu": _write_vtu}
-    if (suffix := Path(path).suffix.lower()) not in writers or Path(path).suffix == ".VTU":
+    suffix = Path(path).suffix.lower()
+    if suffix not in writers or (suffix == ".vtu" and not path.endswith(suffix)):
         raise UsageError(f"--output {path} must end in one of {', '.join(writers)}")
+    if suffix == ".grdecl" and not on_root(MPI.COMM_WORLD, lambda: _is_new_or_ours(Path(path))):
+        raise ValueError(
+            f"Cannot write {path}: it is another program's, and a deck may include it. Move it away."
+        )
     return writers[suffix]
+
+
+def _is_new_or_ours(deck: Path) -> bool:
+    if not deck.is_file():
+        return True
+    with deck.open("rb") as file:
+        return file.read(len(MARK)) == MARK.encode()
 
 
 def _write_tensors(path: str, blocks: Blocks) -> None:
@@ -93,7 +108,7 @@ def _deck(blocks: Blocks) -> Iterator[str]:
     x, y = (each.ravel() for each in np.meshgrid(x, y))
     pillars = np.stack([x, y, 0 * x, x, y, 0 * x + z[-1]], axis=1)
 
-    yield from ("SPECGRID", f" {nx} {ny} {nz} 1 F /", "")
+    yield from (MARK, "SPECGRID", f" {nx} {ny} {nz} 1 F /", "")
     yield from _keyword("COORD", [_number(value) for value in pillars.ravel()])
     yield from _keyword("ZCORN", [f"{4 * nx * ny}*{_number(depth)}" for depth in z.repeat(2)[1:-1]])
     for name, values in zip("XYZ", permeabilities):

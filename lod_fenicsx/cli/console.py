@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 type Report = dict[str, Any]
 
-_READING = "shape", "keyword", "dtype", "decimal", "xyz", "phases", "threshold", "floor"
+_READING = "shape", "keyword", "dtype", "decimal", "xyz", "phases", "threshold", "floor", "keep_nodata"
 _SOLVING = "refine", "conditions", "interpolation", "layers", "tolerance"
 # The library's messages put an argument in backticks, alone or with a value after "=".
 FLAGS = {name: "--" + name.replace("_", "-") for name in _READING + _SOLVING} | {

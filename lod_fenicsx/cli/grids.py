@@ -8,6 +8,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 from mpi4py import MPI
 
 from .. import coefficient_from_array, meshes_from_array
+from ..meshing.grids import count_blocks
 from ..upscaling.bounds import bound
 from ..upscaling.inputs import block_cuts
 from ..upscaling.paths import Paths
@@ -79,7 +80,7 @@ class GridFlow:
 
     def _labels(self, mesh: Mesh, block: list[int]) -> MeshTags:
         """The number of each cell's block, as `meshes_from_array` cuts them."""
-        counts = [max(1, round(n / count)) for n, count in zip(self._shape, block)]
+        counts = count_blocks(self._shape, block)
         cuts = block_cuts(self._shape, counts)
         widths = [np.add.reduceat(along, cut[:-1]) for along, cut in zip(self.grid.spacing, cuts)]
         numbers = np.arange(math.prod(counts)).reshape(counts)

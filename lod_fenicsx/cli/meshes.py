@@ -12,8 +12,10 @@ from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
 from .. import coefficient_from_array, read_mesh, refine
 from ..io import Field
+from ..io.conductivity import high_low_threshold
 from ..io.source import listing
 from ..meshing.building import cellwise_function
+from ..meshing.cells import bounding_box, is_curved
 from . import defaults
 from .console import Report
 from .fields import Grid, as_conductivity, given_keywords
@@ -31,7 +33,7 @@ class Geometry:
         self.grid = None if options.field is None else Grid(options.field, options)
         self._mesh = self._file.mesh
         self._dim = self._mesh.topology.dim
-        if self._mesh.geometry.cmaps[0].degree > 1:
+        if is_curved(self._mesh):
             raise ValueError(
                 f"{options.file}: the command takes no curved cells, and these are of second order; "
                 "mesh again with first order, or use read_mesh in Python"
@@ -78,7 +80,10 @@ class Geometry:
         material, source = np.divmod(cell_tags.values, len(sources) + 1)
 
         if self.grid and values is not None:
-            spacing = self.grid.spacing if options.size else None
+            spacing = self.grid.spacing
+            if not options.size:  # The field fills the mesh's box, and its cells keep their proportions.
+                lower, upper = bounding_box(mesh)
+                spacing = [widths * side / widths.sum() for widths, side in zip(spacing, upper - lower)]
             coefficient = coefficient_from_array(
                 mesh, values, spacing=spacing, diagonal=values.ndim > self._dim
             )
@@ -134,10 +139,11 @@ class Geometry:
         self.report["keyword"] = ", ".join(keywords)
         if self._options.floor:
             self.report["floored_cells"] = int(floored.sum())
+        high_from = high_low_threshold(table.mean(axis=-1), floored) if floored.any() else None
         table = np.insert(table, 0, 0, axis=0)
         table = table[:, 0] if len(keywords) == 1 else table[:, None] * np.eye(len(keywords))
         labels = cells.local_to_global(np.arange(_count_local(self._mesh, self._dim), dtype=np.int32)) + 1
-        return labels.astype(np.int32), table, results[0].high_low_threshold if floored.any() else None
+        return labels.astype(np.int32), table, high_from
 
     def _cell_values(self, keyword: str) -> np.ndarray:
         stored = self._file.cell_values

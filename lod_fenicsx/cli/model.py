@@ -1,5 +1,6 @@
 """The problem that a command line describes, and the answers that a solution gives."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -98,6 +99,12 @@ def flow_axis(name: str | None, axes: tuple[int, ...]) -> int:
     """Axes are x, y and z in turn. One that the file calls z may be called so still."""
     axis = "xyz".index(name or "x")
     if axis < len(axes):
+        if name and axis in axes and axes[axis] != axis:
+            warnings.warn(
+                f"--flow {name} runs along the file's {'xyz'[axes[axis]]}, since the remaining axes are "
+                f"called x and y in turn. For the file's {name}, give --flow {'xyz'[axes.index(axis)]}.",
+                stacklevel=1,
+            )
         return axis
     if axis in axes:
         return axes.index(axis)

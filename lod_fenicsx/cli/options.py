@@ -11,6 +11,7 @@ from .. import __version__
 from ..interpolation.operators import NAMED
 from ..io.conductivity import Label, spell_label
 from ..io.source import MESH_SUFFIXES, suffix
+from ..upscaling.bounds import CONDITIONS
 
 _FIELD_OPTIONS = "shape dtype decimal xyz keep_nodata size layer box"
 _VALUE_OPTIONS = "phases threshold log floor"
@@ -150,7 +151,7 @@ def _add_upscaling(add: Callable[..., object]) -> None:
     add("--refine", type=_whole(1), metavar="N", help="cut each value in N along each axis")
     add(
         "--conditions",
-        choices=("fixed", "linear", "periodic"),
+        choices=CONDITIONS,
         default="fixed",
         help="on the boundary (default: %(default)s, those of solve --flow)",
     )

@@ -68,7 +68,7 @@ def to_conductivity(
     floored = too_low.any(axis=-1)
     if too_low.all():
         raise ValueError(f"no cell is active and reaches `floor` {floor:g}; lower it")
-    split = _high_low_threshold(values.mean(axis=-1), floored)
+    split = high_low_threshold(values.mean(axis=-1), floored)
     return Conductivity(values[..., 0] if len(components) == 1 else values, floored, split)
 
 
@@ -154,7 +154,7 @@ def _refuse_nonpositive(values: np.ndarray, inactive: np.ndarray, zero_is_meant:
         raise ValueError(f"of {inactive.size:,} cells, {found}; give a small positive `floor`{remedy}")
 
 
-def _high_low_threshold(values: np.ndarray, floored: np.ndarray) -> float:
+def high_low_threshold(values: np.ndarray, floored: np.ndarray) -> float:
     kept = values[~floored & (values > 0)]
     if kept.size == 0 or kept.min() == kept.max():  # Then the floor is the only contrast there is.
         kept = values[values > 0]

@@ -118,6 +118,6 @@ class Reading(NamedTuple):
             return self.field
         note = (
             f"{missing.sum():,} cells hold the no-data value {values[missing][0]:.7g} of {self.format}, "
-            "read as NaN; if it is data, give keep_nodata=True or --keep-nodata"
+            "read as NaN; if it is data, give `keep_nodata`"
         )
         return replace(self.field, values=np.where(missing, np.nan, values), notes=(*self.field.notes, note))

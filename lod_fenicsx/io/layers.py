@@ -37,9 +37,7 @@ class Layers:
         below = np.minimum.accumulate(np.where(self._is_thick, layers, last)[..., ::-1], axis=2)[..., ::-1]
         depths = np.cumsum(self._thickness, axis=2)
         centres = (np.cumsum(self.heights) - self.heights / 2) / self.heights.sum()
-        is_too_shallow = (
-            centres * depths[..., -1:] < depths
-        )  # The box lies above the seam that it stands for.
+        is_too_shallow = centres * depths[..., -1:] < depths  # The box lies above its seam.
         return np.where(is_too_shallow, above, below)[..., self.kept]
 
     def notes(self) -> list[str]:

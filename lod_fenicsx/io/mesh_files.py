@@ -22,7 +22,8 @@ class TaggedMesh:
 
     Attributes:
         mesh: The DOLFINx mesh.
-        cell_tags: The group number of each cell that has one. Where groups overlap, the smallest wins.
+        cell_tags: The group number of each cell that has one. Of overlapping groups, that with the fewest
+            members wins.
         facet_tags: The same for facets.
         cell_groups: The numbers of all groups of cells, and their names or None.
         facet_groups: The same for facets.

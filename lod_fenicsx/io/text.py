@@ -121,6 +121,11 @@ def fill_grid(table: Table, shape: Shape, keyword: Keyword, sizes: Sequence[floa
         values, notes = table.column(column), order_notes(table, shape, column)
     else:
         values, notes = _one_run(table, shape, keyword), []
+        if min(size := _size(table)) > 1 and size != shape[:2] and size[::-1] == shape:
+            notes.append(
+                f"its {size[1]} rows of {size[0]} values are read as one run; if they are a picture of the "
+                f"grid, give `shape` as {times(size)}"
+            )
     return Field.from_grid(values.reshape(shape, order="F"), spacing=even_spacing(shape, sizes), notes=notes)
 
 

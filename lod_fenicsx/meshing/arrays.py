@@ -10,15 +10,16 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from ..runtime.parallel import collective, share
+from ..runtime.parallel import collective, share, warn
 from .building import build_mesh, cellwise_function
 from .capacity import require_mesh_memory
 from .cells import bounding_box, require_supported
+from .grids import BOXES, count_blocks, even_cuts, grid_lines, grid_values, is_same_everywhere, per_axis
 from .sampling import centroids
 
 type Spacing = float | Sequence[ArrayLike]
 
-_BOXES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
+DIFFERENT = "The ranks passed different values, which gives a patchwork of media. Seed any random numbers."
 
 
 class GridMeshes(NamedTuple):
@@ -42,7 +43,7 @@ def meshes_from_array(
     """Mesh an array with intervals, quadrilaterals or hexahedra: (coarse_mesh, fine_mesh, coefficient).
 
     Args:
-        values: Indexed [x], [x, y] or [x, y, z], and the same on every rank.
+        values: Indexed [x], [x, y] or [x, y, z], and the same on every rank. Masked values count as NaN.
         block: Values in a coarse cell along each axis. If it does not divide the array, the coarse cells
             get the nearest sizes that do.
         size: The lengths of the domain, which starts at the origin.
@@ -52,18 +53,17 @@ def meshes_from_array(
         diagonal: `values` is (kx, ky) or (kx, ky, kz), and the coefficient is a diagonal tensor.
     """
     with collective(comm):
-        array, shape = _grid_values(values, diagonal)
-        lines = _grid_lines(shape, size, 1.0 if size is None and spacing is None else spacing)
+        array, shape = grid_values(values, diagonal)
+        lines = grid_lines(shape, size, 1.0 if size is None and spacing is None else spacing)
         blocks, parts = _counts(block, len(shape), "block"), _counts(refine, len(shape), "refine")
-    if len(set(comm.allgather(array.shape))) > 1:
-        raise ValueError("The ranks passed arrays of different shapes. Pass the whole array on every rank.")
-    coarse_shape = [max(1, round(n / per_block)) for n, per_block in zip(shape, blocks)]
+    if not is_same_everywhere(comm, array):
+        warn(DIFFERENT)
+    coarse_shape = count_blocks(shape, blocks)
     cells = math.prod(map(float, [*shape, *parts])) + math.prod(coarse_shape)
-    require_mesh_memory(comm, _BOXES[len(shape)], cells, "Lower refine, or take a part of the array.")
+    require_mesh_memory(comm, BOXES[len(shape)], cells, "Lower refine, or take a part of the array.")
     coarse_lines, fine_lines = [], []
     for line, n, coarse_count, per_value in zip(lines, shape, coarse_shape, parts):
-        cuts = np.linspace(0, n, coarse_count + 1).round().astype(int)
-        coarse_lines.append(line[cuts])
+        coarse_lines.append(line[even_cuts(n, coarse_count)])
         fine_lines.append(np.interp(np.arange(n * per_value + 1) / per_value, np.arange(n + 1), line))
     fine_mesh = _grid_mesh(comm, fine_lines)
     return GridMeshes(_grid_mesh(comm, coarse_lines), fine_mesh, _sample(fine_mesh, array, lines, diagonal))
@@ -86,69 +86,25 @@ def coefficient_from_array(
     require_supported(mesh)
     lower, upper = bounding_box(mesh)
     with collective(mesh.comm):
-        array, shape = _grid_values(values, diagonal)
+        array, shape = grid_values(values, diagonal)
         if len(shape) != mesh.geometry.dim:
             raise ValueError(
                 f"The array has {len(shape)} axes but the mesh has {mesh.geometry.dim}. "
                 "Reshape it, or pass diagonal=True if it is (kx, ky, ...)."
             )
         if origin is not None:
-            lower = np.array(_per_axis(origin, len(shape), "origin"), float)
-        lines = _grid_lines(shape, upper - lower if size is None and spacing is None else size, spacing)
+            lower = np.array(per_axis(origin, len(shape), "origin"), float)
+        lines = grid_lines(shape, upper - lower if size is None and spacing is None else size, spacing)
+    if not is_same_everywhere(mesh.comm, array):
+        warn(DIFFERENT)
     return _sample(mesh, array, [start + line for start, line in zip(lower, lines)], diagonal)
 
 
-def _grid_values(values: ArrayLike, diagonal: bool) -> tuple[np.ndarray, tuple[int, ...]]:
-    """The values as an array, and the shape of their grid."""
-    if diagonal and isinstance(values, list | tuple) and len({np.shape(k) for k in values}) > 1:
-        raise ValueError(f"kx, ky and kz must have one shape, not {[np.shape(k) for k in values]}.")
-    array = np.asarray(values)
-    shape = array.shape[1:] if diagonal else array.shape
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"values must be an array of real numbers on every rank, not of {array.dtype}.")
-    if len(shape) not in _BOXES or array.size == 0:
-        raise ValueError(
-            f"values must be indexed [x], [x, y] or [x, y, z] and not be empty, but its shape is {shape}. "
-            "For a tensor, pass (kx, ky, kz) and diagonal=True."
-        )
-    if diagonal and len(array) != len(shape):
-        raise ValueError(f"With diagonal=True, pass one array for each axis: {len(shape)}, not {len(array)}.")
-    return array, shape
-
-
-def _per_axis(option: object, dim: int, name: str) -> list:
-    entries = option.tolist() if isinstance(option, np.ndarray) else option
-    if not isinstance(entries, Sequence):
-        return [entries] * dim
-    if len(entries) != dim:
-        raise ValueError(f"{name} needs one entry for each of the {dim} axes, not {len(entries)}.")
-    return list(entries)
-
-
 def _counts(option: object, dim: int, name: str) -> list[int]:
-    counts = _per_axis(option, dim, name)
+    counts = per_axis(option, dim, name)
     if not all(isinstance(count, int | np.integer) and count >= 1 for count in counts):
         raise ValueError(f"{name} takes whole numbers from 1 up, not {option!r}.")
     return [int(count) for count in counts]
-
-
-def _grid_lines(shape: tuple[int, ...], size: object, spacing: object) -> list[np.ndarray]:
-    """Along each axis, the positions between the values, from 0."""
-    if size is not None and spacing is not None:
-        raise ValueError("Pass size or spacing, not both.")
-    if size is not None:
-        lines = [np.linspace(0, end, n + 1) for end, n in zip(_per_axis(size, len(shape), "size"), shape)]
-    else:
-        lines = []
-        for axis, n, width in zip("xyz", shape, _per_axis(spacing, len(shape), "spacing")):
-            if np.shape(width) not in ((), (n,)):
-                raise ValueError(f"spacing along {axis} must be one width or {n}, not {np.size(width)}.")
-            lines.append(np.cumsum([0.0, *width]) if np.ndim(width) else np.arange(n + 1.0) * width)
-    if not all(np.isfinite(line).all() and (np.diff(line) > 0).all() for line in lines):
-        raise ValueError(
-            f"Every entry of {'spacing' if size is None else 'size'} must be positive and finite."
-        )
-    return lines
 
 
 def _grid_mesh(comm: MPI.Comm, lines: list[np.ndarray]) -> Mesh:
@@ -164,7 +120,7 @@ def _grid_mesh(comm: MPI.Comm, lines: list[np.ndarray]) -> Mesh:
     offsets = np.zeros(1, np.int64)
     for p in place:
         offsets = np.concatenate([offsets, offsets + nodes[p + 1 :].prod()])
-    return build_mesh(comm, _BOXES[len(lines)], np.add.outer(first, offsets), x)
+    return build_mesh(comm, BOXES[len(lines)], np.add.outer(first, offsets), x)
 
 
 def _sample(mesh: Mesh, array: np.ndarray, lines: list[np.ndarray], diagonal: bool) -> fem.Function:

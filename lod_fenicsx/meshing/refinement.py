@@ -30,7 +30,8 @@ def refine(
 ) -> Refinement:
     """Halve every edge `times` times, so that H/h = 2**times. Returns (mesh, cell_tags, facet_tags).
 
-    Quadrilaterals and hexahedra are cut in reference coordinates. The fine mesh has no ghost cells.
+    Quadrilaterals and hexahedra are cut in reference coordinates. The fine mesh has no ghost cells, except in
+    1D. With `times=0` it is the coarse mesh itself.
     """
     comm, cell, dim = coarse_mesh.comm, coarse_mesh.basix_cell(), coarse_mesh.topology.dim
     require_straight(coarse_mesh)

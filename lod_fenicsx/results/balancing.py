@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ..runtime.multigrid import anchor, connected_parts, multigrid
 from ..runtime.parallel import warn
 from ..runtime.petsc import destroying, summed_matrix
+from .vectors import accumulate
 
 BALANCE = 1e-10  # The promise, as a share of the largest flow. The rounds aim at a thousandth of it.
 MOST_ROUNDS = 8
@@ -40,9 +41,7 @@ class Facets:
         """The sum of the values that the cells on both sides give for a facet."""
         values = np.broadcast_to(values, self._facets.shape)
         self._sums.array[:] = np.bincount(self._facets.ravel(), values.ravel(), len(self._sums.array))
-        self._sums.scatter_reverse(la.InsertMode.add)
-        self._sums.scatter_forward()
-        return self._sums.array[self._facets]
+        return accumulate(self._sums).array[self._facets]
 
     def difference(self, values: np.ndarray) -> np.ndarray:
         """This cell's value less its neighbour's, which is 0 on the boundary. Both get the same bits."""

@@ -14,6 +14,7 @@ from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.core.expr import Expr
 
 from ..fine.forms import is_zero
+from .vectors import accumulate
 
 
 class Budgets:
@@ -67,9 +68,7 @@ class Budgets:
         vector = la.vector(self._V.dofmap.index_map)
         if integrals := [each for each in self._residual.integrals() if each.integral_type() in kinds]:
             fem.assemble_vector(vector.array, fem.form(ufl.Form(integrals)))
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        return vector.array
+        return accumulate(vector).array
 
     def _on_each_facet(self, form: ufl.Form, others: dict[Expr, Expr]) -> np.ndarray:
         normal = ufl.classes.ReferenceNormal(self._mesh)

@@ -16,6 +16,7 @@ from ..fine.spaces import fixed_dofs
 from ..meshing.cells import cell_corners, hats, mesh_of, require_straight
 from .balancing import Facets, balanced
 from .budgets import Budgets
+from .vectors import accumulate
 
 WELL_RESISTANCE = 1e-3  # Of its own, in a cell whose dofs are all fixed: u says nothing of the flow there.
 
@@ -120,9 +121,7 @@ def _sum_at_dofs(V: fem.FunctionSpace, dofs: np.ndarray, values: np.ndarray | fl
     """Over all ranks, for each local dof."""
     sums = la.vector(V.dofmap.index_map)
     sums.array[:] = np.bincount(dofs.ravel(), np.broadcast_to(values, dofs.shape).ravel(), len(sums.array))
-    sums.scatter_reverse(la.InsertMode.add)
-    sums.scatter_forward()
-    return sums.array
+    return accumulate(sums).array
 
 
 def _shares(V: fem.FunctionSpace, weights: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from ..meshing.arrays import Spacing
+from ..meshing.grids import is_same_everywhere
 from ..runtime.parallel import collective, warn
 from .bounds import CONDITIONS, WIDE, bound, diagonal_of, estimate, require_room, widest_ratio
 from .inputs import block_cuts, cell_widths, conductivities
@@ -80,7 +81,7 @@ def upscale(
             raise ValueError(f"`conditions` must be one of {', '.join(CONDITIONS)}, not {conditions!r}.")
         if not isinstance(refine, int | np.integer) or refine < 1:
             raise ValueError(f"`refine` must be a whole number from 1 up, not {refine!r}.")
-    if len(set(comm.allgather((array.shape, np.count_nonzero(array), array.max())))) > 1:
+    if not is_same_everywhere(comm, array):
         raise ValueError("The ranks passed different arrays. Pass the whole array on every rank.")
 
     found = _all_blocks(comm, array, widths, cuts, conditions, int(refine))

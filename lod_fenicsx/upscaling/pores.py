@@ -5,11 +5,10 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from ..meshing.building import build_mesh, cellwise_function
+from ..meshing.grids import BOXES
 from ..runtime.parallel import share
 from .corners import Corners
 from .samples import Samples
-
-_BOXES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
 
 def pore_coefficient(comm: MPI.Comm, sample: Samples) -> fem.Function:
@@ -21,7 +20,7 @@ def pore_coefficient(comm: MPI.Comm, sample: Samples) -> fem.Function:
     points = np.stack([line[i] for line, i in zip(lines, index)], axis=1)
     cells = np.flatnonzero(sample.conducts())
     vertices = corners.of(cells[share(comm, len(cells))]).astype(np.int64)
-    mesh = build_mesh(comm, _BOXES[sample.dim], vertices, points)
+    mesh = build_mesh(comm, BOXES[sample.dim], vertices, points)
 
     owned = mesh.topology.original_cell_index[: mesh.topology.index_map(sample.dim).size_local]
     values = sample.values.reshape(len(sample.values), -1)[:, cells[owned]].T
