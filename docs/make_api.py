@@ -5,6 +5,11 @@ import re
 from pathlib import Path
 
 import lod_fenicsx as lod
+from lod_fenicsx.io import Conductivity, Field, TaggedMesh
+from lod_fenicsx.upscaling.effective import Upscaled
+
+MADE_FOR_YOU = "NodePatch", "Diagnosis", "Query", "Model", "Run"
+RETURNED = Field, Conductivity, TaggedMesh, Upscaled
 
 
 def signature(name, thing):
@@ -29,8 +34,8 @@ def entry(name, thing):
     if not callable(thing):
         return [f"## {name}", f"`{thing!r}`"]
     parts = [f"## {name}", f"`{signature(name, thing)}`", text(thing)]
-    if thing is lod.NodePatch or thing is lod.Diagnosis or thing is lod.Query:
-        del parts[1]  # The package makes these.
+    if name in MADE_FOR_YOU or thing in RETURNED:
+        del parts[1]
     for member in dir(thing) if inspect.isclass(thing) and not issubclass(thing, Warning) else ():
         value = getattr(thing, member)
         is_property = inspect.isdatadescriptor(value) or hasattr(value, "attrname")
@@ -42,14 +47,12 @@ def entry(name, thing):
 def reference():
     head = [
         "# Reference",
-        "Every name here is an attribute of `lod_fenicsx`. This page is made from the docstrings.",
+        "Every name here is an attribute of `lod_fenicsx`, but for the returned types at the end. "
+        "This page is made from the docstrings.",
     ]
-    return (
-        "\n\n".join(
-            filter(None, head + [part for name in lod.__all__ for part in entry(name, getattr(lod, name))])
-        )
-        + "\n"
-    )
+    things = {name: getattr(lod, name) for name in lod.__all__} | {kind.__name__: kind for kind in RETURNED}
+    parts = head + [part for name, thing in things.items() for part in entry(name, thing)]
+    return "\n\n".join(filter(None, parts)) + "\n"
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ class LinearProblem:
         bcs: Dirichlet conditions.
         coefficient: The A that the operators of a coarse mesh look at. By default it is inferred from a.
         interpolation: The name of a quasi-interpolation operator, or an operator object. The default is
-            "geometric-full" with a coarse mesh, and "spectral" without.
+            "geometric-full" with a coarse mesh and no `max_eigenvalue`, and otherwise "spectral".
         layers: k, the layers of subdomains in a patch. None makes each patch the whole domain. The default
             is that of `MultiscaleSpace`. With it, or with 0, a `tolerance` on one mesh solves no patch.
         rhs_correction: Add the fine-scale response to the load.
@@ -68,7 +68,7 @@ class LinearProblem:
             forms.check_form(L, "L", V, 1)
         if u is not None:
             check_function(u, "u", V)
-        # The first solve builds the basis, in the sweep that corrects the load.
+        # The basis waits for a solve, which builds it in the sweep that corrects the load.
         self._solver = Solver(
             a,
             coarse_mesh=coarse_mesh,
@@ -78,10 +78,10 @@ class LinearProblem:
             interpolation=interpolation,
             layers=layers,
             patch_solver=patch_solver,
+            has_tolerance=tolerance is not None,
             **options,
         )
         self._method = method = self._solver.method
-        method.only_iterates = tolerance is not None and coarse_mesh is None and layers in (AUTO, 0)
         self._space = space_of_solver(self._solver, MultiscaleSpace)
         self._L, self._rhs_correction, self._tolerance = L, rhs_correction, tolerance
         self._load, self._responses = Load(method.problem.assembler, L), method.responses(follows=True)
@@ -130,7 +130,10 @@ class LinearProblem:
     def diagnose(self) -> Diagnosis:
         """Check the paper's assumptions on the coefficient and the coarse mesh. No patch is solved."""
         self._method.setting.nested("diagnosis")
-        self._solver.refresh() if self._method.has_started else self._method.setting.read()
+        if self._method.has_started:
+            self._solver.refresh()
+        else:
+            self._method.setting.read()
         return self._solver.diagnose()
 
     def _solution(self) -> fem.Function:

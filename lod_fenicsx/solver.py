@@ -39,7 +39,9 @@ AUTO = Auto.AUTO
 
 
 class Solver:
-    """A method that has not been built yet. The options are those of `MultiscaleSpace`.
+    """A method with its checks and warnings. The options are those of `MultiscaleSpace`.
+
+    `has_tolerance` tells that all its solves will iterate.
 
     Attributes:
         choices: The options that a file keeps.
@@ -63,8 +65,10 @@ class Solver:
         petsc_options: Options | None = None,
         patch_petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
+        has_tolerance: bool = False,
         **fine_options: Any,
     ) -> None:
+        only_iterates = has_tolerance and coarse_mesh is None and layers in (AUTO, 0)
         V, is_static = space_of(a), max_eigenvalue is None
         check_range(mass, max_eigenvalue)
         if interpolation is AUTO:
@@ -100,7 +104,9 @@ class Solver:
         prefix = petsc_options_prefix or "lod_"
         patches = Patches(setting.monitor, layers, patch_solver, patch_petsc_options, prefix)
         scheme = setting.scheme(self.operator, source_degree)
-        self.method = Method(setting, [scheme], patches, bool(petrov_galerkin), petsc_options, prefix)
+        self.method = Method(
+            setting, [scheme], patches, bool(petrov_galerkin), petsc_options, prefix, only_iterates
+        )
         can_stall = isinstance(self.operator, NodeVariables) and layers is not None
         self._watch = Watch(setting.nested("nodes")) if can_stall else None
         self._has_warned = False
@@ -137,9 +143,8 @@ class Solver:
         if stiffness.round_off(u) > min(0.5, ROUND_OFF * method.mesh.fine_dofs**0.5):
             warn(
                 "The solution's energy is so much smaller than the terms that cancel in it that round-off "
-                "may "
-                "have spoilt it. Look for a contrast above 1e10, very thin cells, or a part that hangs on a "
-                "single node or edge."
+                "may have spoilt it. Look for a contrast above 1e10, very thin cells, or a part that hangs "
+                "on a single node or edge."
             )
         return u
 
@@ -179,8 +184,7 @@ def _check_options(
     if petrov_galerkin and (source_degree is not None or not has_nodes):
         raise ValueError(
             "petrov_galerkin needs one basis function for each hat of a coarse mesh: no source_degree, "
-            "and not "
-            "spectral."
+            "and not spectral."
         )
     if has_nodes and not is_static:
         raise ValueError('Only `interpolation="spectral"` can resolve a max_eigenvalue.')

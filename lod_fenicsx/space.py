@@ -51,7 +51,7 @@ class MultiscaleSpace:
         coefficient: The A that the operators of a coarse mesh look at, as a Function or UFL expression. By
             default it is inferred from the gradient terms of a.
         interpolation: The name of a quasi-interpolation operator, or an operator object. The default is
-            "geometric-full" with a coarse mesh, and "spectral" without.
+            "geometric-full" with a coarse mesh and no `max_eigenvalue`, and otherwise "spectral".
         layers: k, the layers of subdomains in a patch. None makes each patch the whole domain. The default
             is 3 with a coarse mesh. Without one it is 2, or 1 for a static problem in 3D.
         mass: The form m of `model`. It goes with `max_eigenvalue`.

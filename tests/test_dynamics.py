@@ -82,6 +82,7 @@ def test_heat_at_the_fastest_rate_on_uneven_times(fine):
     run = fine.model.heat(times, weights, from_whole(fine.case.V, u.real))
     expected = np.outer(np.exp(1j * rate * times), outputs).real
     assert off(run.outputs, expected) < 0.01
+    assert 1 / 1.5 < run.estimate_error().max() / off(run.outputs, expected) < 1.5
     miss = whole(run.function(-1)) - u.real
     assert miss @ fine.M @ miss < 0.02**2 * (u.real @ fine.M @ u.real)
     assert run.outputs[-1, 0] == pytest.approx(fine.probes[0] @ whole(run.function(-1)), rel=1e-8)

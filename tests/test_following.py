@@ -129,6 +129,19 @@ def test_a_problem_with_a_tolerance_solves_patches_only_when_its_space_needs_the
     assert apart(space.solve(case.L), built.solve(case.L)) < 1e-10
 
 
+@pytest.mark.parametrize("subdomains", [1, 25])
+def test_flows_balance_under_a_loose_tolerance_and_the_space_serves_again(subdomains):
+    case, _ = setting("one mesh")
+    problem = case.problem(subdomains=subdomains, tolerance=1e-1)
+    one = interpolated(case.mesh, lambda x: 1 + 0 * x[0], ("Lagrange", 1))
+    total = COMM.allreduce(fem.assemble_scalar(fem.form(ufl.action(case.L, one))))
+    flows = [problem.boundary_flow(bc) for bc in case.bcs]
+    assert sum(flows) == pytest.approx(total, abs=1e-9 * np.abs(flows).max())
+    space = problem.space
+    assert COMM.bcast(space.dim if COMM.rank == 0 else None) > 0
+    assert apart(space.solve(case.L), space.solve(case.L)) < 1e-12
+
+
 def test_a_dirichlet_condition_is_an_input():
     case, options = setting("one mesh")
     space, warmer = case.space(**options), fem.dirichletbc(1.0, boundary_dofs(case.V, right), case.V)

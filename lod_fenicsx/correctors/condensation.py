@@ -147,6 +147,16 @@ class Condensed:
         rhs[:, b:] += seeds.targets
         return rhs if seeds.loads is None else rhs + self.condense(seeds.loads)[:, :end]
 
+    def with_multipliers(self, seeds: Seeds) -> np.ndarray:
+        """The seeds' traces with the relaxed multipliers of k = 0."""
+        b, traces = len(self.boundary), seeds.traces.copy()
+        traces[:, b : b + self.multipliers] -= self.right_hand_sides(seeds)[:, b:] @ self.compliance
+        return traces
+
+    def energies(self, some: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """a_T between rows of traces, and the terms that cancel in the energy of each of `some`."""
+        return self.loads_of(some) @ traces.T, some**2 @ np.abs(self.schur.diagonal())
+
     def condense(self, loads: np.ndarray) -> np.ndarray:
         """`[r_B − K_BI K_II⁻¹ r_I; −F_I K_II⁻¹ r_I]` for each row r. Its product with v's trace is r(v)."""
         return self.eliminate(loads)[0]

@@ -5,11 +5,14 @@ from contextlib import closing
 import numpy as np
 import scipy.sparse as sp
 
+from ..runtime.memory import require_memory
 from ..runtime.parallel import share
 from ..runtime.petsc import DEFINITE, Solver, summed_matrix
 from .condensation import Condensation
 from .dense import NOT_DEFINITE
 from .interface import Interface
+
+BYTES_PER_ENTRY = 80  # of the Schur complements: their copies on the way to PETSc, and the factor
 
 
 def check_definite(condensation: Condensation) -> None:
@@ -18,6 +21,9 @@ def check_definite(condensation: Condensation) -> None:
     interface = Interface(condensation)
     if not (size := interface.size):
         return
+    needed = BYTES_PER_ENTRY * sum(len(each.boundary) ** 2 for each in subdomains)
+    remedy = "Only forms with negative terms or reduced quadrature need it. Use more machines."
+    require_memory(comm, needed, "The check that the form is definite", remedy)
     numbers = interface.numbers()
 
     # A tiny shift makes each null vector count as a negative eigenvalue.

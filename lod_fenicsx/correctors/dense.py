@@ -152,12 +152,10 @@ def _backward_by_hand(panel: np.ndarray, y: np.ndarray) -> None:
             else:
                 for j in range(np.uint64(i + 1), np.uint64(m)):
                     entry = panel[i, j]
-                    u, v, w, z = (
-                        u - entry * y[a, j],
-                        v - entry * y[b, j],
-                        w - entry * y[c, j],
-                        z - entry * y[d, j],
-                    )
+                    u = u - entry * y[a, j]
+                    v = v - entry * y[b, j]
+                    w = w - entry * y[c, j]
+                    z = z - entry * y[d, j]
             inverse = 1 / panel[i, i]
             y[a, i], y[b, i], y[c, i], y[d, i] = u * inverse, v * inverse, w * inverse, z * inverse
 

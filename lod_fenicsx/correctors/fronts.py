@@ -42,8 +42,6 @@ class CondensedPatches:
     Relaxed multipliers are eliminated in their own subdomain, which leaves a definite system.
     """
 
-    is_dense = True
-
     @staticmethod
     def block(condensed: Condensed) -> Block:
         b = len(condensed.boundary)

@@ -8,10 +8,12 @@ from .condensation import Condensation
 
 
 class Interface:
-    """Attributes:
-    places: Where the copies of those dofs lie in a skeleton vector.
-    size: The number of distinct dofs on all ranks.
-    shares: D_T, the part of the diagonal that each copy has.
+    """The copies of the shared dofs on this rank.
+
+    Attributes:
+        places: Where the copies of those dofs lie in a skeleton vector.
+        size: The number of distinct dofs on all ranks.
+        shares: D_T, the part of the diagonal that each copy has.
     """
 
     def __init__(self, condensation: Condensation) -> None:

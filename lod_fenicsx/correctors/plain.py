@@ -21,7 +21,6 @@ class Task(NamedTuple):
 class PlainPatches:
     """Solves `[K Cᵀ; C 0]` on all the dofs of a patch."""
 
-    is_dense = False
     flops = 0.0  # not counted
 
     @staticmethod

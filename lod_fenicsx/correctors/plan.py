@@ -12,9 +12,11 @@ import numpy as np
 
 from ..decomposition.bisection import Tree
 
+LARGE = 8  # A piece counts as large from this fraction of the largest patch.
+
 
 def cache_capacity(patch_bytes: float) -> float:
-    """The most bytes of fronts to keep for reuse, given those of the largest patch's blocks."""
+    """The most bytes of fronts to keep for reuse, given those of the largest patch's blocks, unpacked."""
     return max(2**24, 12 * patch_bytes)
 
 
@@ -54,7 +56,7 @@ def plan(tree: Tree, patches: Iterable[np.ndarray]) -> list[Piece]:
 
     pieces = [split(tuple(patch.tolist()), len(lefts) - 1) for patch in patches]
     known.clear()  # The two functions refer to each other, and would hold it until a garbage collection.
-    large = max(2, max(piece.size for piece in pieces) // 8)
+    large = max(2, max(piece.size for piece in pieces) // LARGE)
     for number, piece in enumerate(pieces):
         pending = [*piece.halves]
         while pending:

@@ -75,10 +75,8 @@ class Skeleton:
         """Make a patch the current one, and return its variables in the order of their slots."""
         self.inside[self._patch], self.slots[self._active] = False, -1
         self.inside[patch] = True
-        self._patch, self._active = (
-            patch,
-            _enter(patch, *self.variables, self._needed, self._counts, self.slots),
-        )
+        self._patch = patch
+        self._active = _enter(patch, *self.variables, self._needed, self._counts, self.slots)
         return self._active
 
 

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from ..runtime.compiled import compiled
-from ..runtime.monitor import Monitor
+from ..runtime.monitor import Monitor, collector_paused
 from ..runtime.parallel import collective
-from ..runtime.petsc import CHOLESKY, MUMPS, Options, Solver, has_options
+from ..runtime.petsc import MUMPS, Options, Solver
 from ..runtime.rows import Ragged, Rows, add, starts_of
 from .condensation import Condensation, Condensed, Seeds
 from .fronts import CondensedPatches
@@ -71,7 +71,7 @@ class Patches:
         centres = np.array(sorted(set().union(*rhs)), int)
         needed = mesh.neighbours.around(centres, self.layers)
         blocks = mesh.ownership.fetch(needed, lambda T: kind.block(condensation[T]))
-        with collective(mesh.comm):
+        with collective(mesh.comm), collector_paused():
             sums: list[dict[int, Rows]] = [{} for _ in jobs]
             if len(centres):
                 is_exact = not condensation[centres[0]].relaxation
@@ -105,8 +105,7 @@ class Patches:
             by_operator.setdefault(job.operator, []).append(number)
 
         cut_rows = CutRows(skeleton) if is_exact else None
-        defaults = CHOLESKY if self._kind.is_dense and not has_options(self._prefix, self._options) else MUMPS
-        solver = Solver(MPI.COMM_SELF, "a patch problem", self._prefix, defaults, self._options)
+        solver = Solver(MPI.COMM_SELF, "a patch problem", self._prefix, MUMPS, self._options)
         with closing(solver), solver.configured():
             method = self._kind(skeleton, solver, distinct)
             for number, group in enumerate(self._monitor.track(groups.values())):

@@ -68,7 +68,7 @@ def default_count(mesh: Mesh, degree: int, components: int) -> int:
     """With more components at a node, the dense work grows, and narrower subdomains pay."""
     dim, nodes = mesh.topology.dim, _count_nodes(mesh, degree)
     usual, most = (nodes / max(width, 3 * degree) ** dim for width in WIDTHS[dim])
-    return max(1, round(max(usual * components**0.5, min(FEW_SUBDOMAINS, most))))
+    return max(1, round(min(most, max(usual * components**0.5, FEW_SUBDOMAINS))))
 
 
 def cell_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
@@ -167,10 +167,8 @@ def _quantiles(
         edge = costs.argmin(axis=1)
         is_better = costs[rows, edge] < least
         least = np.minimum(least, costs[rows, edge])
-        best, positions = (
-            np.where(is_better, totals[rows, edge], best),
-            np.where(is_better, start + edge * width, positions),
-        )
+        best = np.where(is_better, totals[rows, edge], best)
+        positions = np.where(is_better, start + edge * width, positions)
         crossing = (totals[:, 1:-1] <= wanted[:, None]).sum(axis=1)
         start, below = start + crossing * width, totals[rows, crossing]
     return positions, best

@@ -17,11 +17,9 @@ def widths_in_nodes(mesh: Decomposition) -> dict[int, float]:
     degree, found = mesh.V.ufl_element().degree, {}
     stretches, thicknesses = _logarithms_of_shapes(mesh.x, mesh.cells, mesh.dim)
     for T in mesh.owned:
-        cells, x, is_shared = (
-            mesh.cells_of(T),
-            mesh.x[mesh.nodes_of(T)],
-            mesh.copies[mesh.dofs_of(T)][:: mesh.block] > 1,
-        )
+        cells = mesh.cells_of(T)
+        x = mesh.x[mesh.nodes_of(T)]
+        is_shared = mesh.copies[mesh.dofs_of(T)][:: mesh.block] > 1
         across = (mesh.counts[T] / cells_in_a_box(mesh.V.mesh)) ** (1 / mesh.dim)
         if np.exp(stretches[cells].mean()) > HARMLESS_STRETCH:
             # The points of a square are on average a sixth of its side from its rim.

@@ -10,9 +10,11 @@ from .spaces import fixed_dofs
 
 
 class Dirichlet:
-    """Attributes:
-    bcs: The conditions.
-    fixed: Which broken dofs they fix.
+    """The conditions, on the broken dofs.
+
+    Attributes:
+        bcs: The conditions.
+        fixed: Which broken dofs they fix.
     """
 
     def __init__(self, mesh: Decomposition, bcs: Sequence[fem.DirichletBC]) -> None:

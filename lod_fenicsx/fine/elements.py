@@ -91,11 +91,9 @@ def _tabulate(
     rows: np.ndarray,
     tensors: np.ndarray,
 ) -> np.ndarray:
-    corners, facet, permutation = (
-        np.empty((geometry.shape[1], 3)),
-        np.zeros(1, np.int32),
-        np.zeros(1, np.uint8),
-    )
+    corners = np.empty((geometry.shape[1], 3))
+    facet = np.zeros(1, np.int32)
+    permutation = np.zeros(1, np.uint8)
     for e in range(len(entities)):
         cell = entities[e, 0]
         if rows[cell] < 0:

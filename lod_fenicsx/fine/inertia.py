@@ -58,9 +58,8 @@ class Inertia:
         modes, fine = self.expected_modes(stiffness), stiffness.mesh.fine_dofs
         message = (
             f"max_eigenvalue={self.max_eigenvalue:g} needs a dimension of about {modes:,.0f}, for "
-            f"{fine:,} fine "
-            "dofs. It grows fastest in large regions that are soft or hardly conduct. Check the units, lower "
-            "max_eigenvalue, or step the fine problem itself."
+            f"{fine:,} fine dofs. It grows fastest in large regions that are soft or hardly conduct. Check "
+            "the units, lower max_eigenvalue, or step the fine problem itself."
         )
         if modes > min(MOST_FUNCTIONS, max(20_000, fine / 3), max(1000, 0.9 * fine)):
             raise ValueError(message)
@@ -77,10 +76,8 @@ class InertiaReader:
     def read(self) -> Inertia:
         if (chosen := self._form.changes()).any():
             mesh, old = self._mesh, self._latest
-            blocks, stamps = (
-                self._form.matrices(chosen, lambda each: check_mass(mesh.comm, each)),
-                old.stamps.copy(),
-            )
+            blocks = self._form.matrices(chosen, lambda each: check_mass(mesh.comm, each))
+            stamps = old.stamps.copy()
             if mesh.is_anywhere(not all((M.diagonal() > 0).all() for M in blocks.values())):
                 raise ValueError("The mass form is not positive definite: a point mass is negative or NaN.")
             for T, M in blocks.items():

@@ -15,9 +15,11 @@ from .stiffness import SUMMARY, Stiffness
 
 
 class FineProblem:
-    """Attributes:
-    fixed: Which broken dofs are Dirichlet dofs.
-    stiffness: As of the last `read` that succeeded.
+    """The form a with its conditions.
+
+    Attributes:
+        fixed: Which broken dofs are Dirichlet dofs.
+        stiffness: As of the last `read` that succeeded.
     """
 
     def __init__(self, assembler: Assembler, a: ufl.Form, bcs: Sequence[fem.DirichletBC]) -> None:
@@ -59,10 +61,8 @@ class FineProblem:
         if mesh.is_anywhere(any(abs(s - s.mT).max() > 1e-11 * abs(s).max() for s in springs.values())):
             raise ValueError("A dP term of the form a is not symmetric. Use a symmetric tensor.")
         for T, K in blocks.items():
-            diagonal, has_negative = (
-                np.abs(K.diagonal()),
-                T in springs and np.linalg.eigvalsh(springs[T]).min() < 0,
-            )
+            diagonal = np.abs(K.diagonal())
+            has_negative = T in springs and np.linalg.eigvalsh(springs[T]).min() < 0
             summaries[T] = stamp(K.data), doubtful[T] or has_negative, diagonal.min(), diagonal.max()
 
         renewed = {T: K for T, K in blocks.items() if summaries["stamp"][T] != old.stamps[T]}

@@ -46,12 +46,13 @@ class OneMeshScheme(Scheme):
         self._cutoff, self.inertia = cutoff, inertia
         self.kept = (self.mesh.copies > 1) | problem.motions.anchors
         self._is_independent = is_independent
+        self._thinned: set[int] = set()
         self._extensions = Memo[tuple[Rows, Rows]]()
 
     def expected(self, modes: float | None) -> Expected:
         mesh = self.mesh
         if modes is None:
-            modes = len(rigid_motions(np.zeros((1, mesh.gdim)), mesh.block))
+            modes = self.problem.motions.count
             if self.inertia:
                 modes = max(modes, self.inertia.expected_modes(self.problem.stiffness) / mesh.size)
         own = max(1, modes + self.source_count)
@@ -117,7 +118,11 @@ class OneMeshScheme(Scheme):
     def _widths(self) -> dict[int, float]:
         return widths_in_nodes(self.mesh)
 
-    def is_crowded(self, T: int, functions: int) -> bool:
+    def may_lack_modes(self, T: int, modes: int) -> bool:
+        """Whether independence may have cost a subdomain some. A loaded space knows only the rest."""
+        return T in self._thinned or modes < self.mesh.block or self._is_crowded(T, modes)
+
+    def _is_crowded(self, T: int, functions: int) -> bool:
         """Whether a subdomain has so many functions for its size that they may depend on its neighbours'."""
         dofs = self.mesh.dofs_of(T)
         return functions > CROWDED * np.sum(1 / self.mesh.copies[dofs], where=~self.problem.fixed[dofs])
@@ -129,7 +134,7 @@ class OneMeshScheme(Scheme):
         that the accuracy needs, so it is kept for crowded subdomains.
         """
         dofs = self.mesh.dofs_of(T)
-        if self._is_independent and self.is_crowded(T, functions):
+        if self._is_independent and self._is_crowded(T, functions):
             last_holders = self.mesh.holders.indices[
                 self.mesh.holders.indptr[self.mesh.classes[dofs] + 1] - 1
             ]
@@ -151,7 +156,10 @@ class OneMeshScheme(Scheme):
         ranks = np.argsort(np.argsort(x @ OBLIQUE))
         phases = np.sin(np.outer(ranks**2, [1, 2, 3]))
         modes = slow_modes(K, W, self._cutoff, SEARCH, dof_points(mesh, T), phases, motions)
-        modes = inner_ones_apart(_independent(modes, self._counted(T, len(modes))), W, self.outer(T))
+        kept = _independent(modes, self._counted(T, len(modes)))
+        if len(kept) < len(modes) and self._is_crowded(T, len(modes)):
+            self._thinned.add(T)
+        modes = inner_ones_apart(kept, W, self.outer(T))
         rows = W.times(modes)
         keys = local_keys(T, np.arange(len(rows)))
         return Constraints(keys, rows, np.linalg.norm(rows, axis=1), RELAXATION, modes)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..correctors.condensation import Condensation, Condensed
-from ..runtime.compiled import compiled
+from ..runtime.compiled import compiled_in_order
 from ..runtime.rows import Rows, joined, places_in
 
 
@@ -49,7 +49,7 @@ class Spread:
         return Rows(keys, weighted)
 
 
-@compiled
+@compiled_in_order
 def _add(
     weighted: np.ndarray,
     total: np.ndarray,

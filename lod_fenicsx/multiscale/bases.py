@@ -33,6 +33,7 @@ class Bases:
         self.current: list[Galerkin] = []
 
     def is_current(self, condensation: Condensation) -> bool:
+        """Whether a kept version fits. That one becomes `current`."""
         version, changed = self._versions.nearest(condensation.stamps)
         self.current = [] if version is None or len(changed) else version
         return bool(self.current)

@@ -9,7 +9,7 @@ from ..runtime.petsc import DEFINITE, MUMPS, Options
 from .basis import Basis
 from .factor import Factor
 from .projection import Energies, coarse_matrix
-from .springs import springs
+from .springs import null_space_springs
 
 MOST_PASSES = 12
 SETTLED = 1e-12  # The share of the solution's energy that is not worth another pass
@@ -47,7 +47,7 @@ class Galerkin:
         """What the diagonal needs to be semidefinite despite round-off."""
         return self._factorised[1] if self.basis.dim else np.zeros(0)
 
-    def apply(self, rhs: np.ndarray) -> np.ndarray:
+    def _apply(self, rhs: np.ndarray) -> np.ndarray:
         """The coefficients for rows of coarse right-hand sides, by one pass: a linear map."""
         return self._factorised[0].solve(rhs) if rhs.size else rhs
 
@@ -55,10 +55,10 @@ class Galerkin:
         """The skeleton vectors of v, for rows of condensed loads r. No pass raises the error's energy."""
         basis, comm = self.basis, self.basis.mesh.comm
         rhs = basis.restrict(residuals)
-        coefficients = self.apply(rhs)
+        coefficients = self._apply(rhs)
         # v may cancel a stiff u_0 down to a soft solution, whose energy is smaller by the contrast.
         negligible = SETTLED / basis.condensation.stiffness.contrast * np.vecdot(coefficients, rhs)
-        bias = self.apply(forces := self.shift * coefficients)
+        bias = self._apply(forces := self.shift * coefficients)
         if np.all(np.vecdot(bias, forces) <= negligible):
             return basis.prolong(coefficients + bias)
         step = basis.prolong(coefficients)
@@ -72,19 +72,17 @@ class Galerkin:
             residuals, before, gain = residuals - length[:, None] * load, gain, length * slope
             if np.all((gain <= negligible) | (gain > before / 2)):
                 break
-            step = basis.prolong(self.apply(basis.restrict(residuals)))
+            step = basis.prolong(self._apply(basis.restrict(residuals)))
         return v
 
     def springs(self, diagonal: np.ndarray) -> np.ndarray:
-        return springs(self.basis.condensation, self._operator, self.basis.keys, diagonal)
+        return null_space_springs(self.basis.condensation, self._operator, self.basis.keys, diagonal)
 
     @cached_property
     def _factorised(self) -> tuple[Factor, np.ndarray]:
         comm = self.basis.mesh.comm
-        factor, terms = (
-            Factor(comm, self.basis.dim, self.prefix, DEFINITE, self.options),
-            comm.allreduce(self.energies.terms),
-        )
+        factor = Factor(comm, self.basis.dim, self.prefix, DEFINITE, self.options)
+        terms = comm.allreduce(self.energies.terms)
         return factor, factor.factorise_definite(self.energies.matrix, terms, self.springs(terms))
 
 

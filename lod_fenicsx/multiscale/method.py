@@ -41,12 +41,14 @@ class Method:
         petrov_galerkin: bool = False,
         options: Options | None = None,
         prefix: str = "lod_",
+        only_iterates: bool = False,
     ) -> None:
         self.setting, self.problem = setting, setting.problem
         self.mesh, self.monitor = setting.mesh, setting.monitor
         self.schemes, self.petrov_galerkin, self._solver_options = schemes, petrov_galerkin, (options, prefix)
         self.condenser, self.bases = Condenser(schemes), Bases(schemes, patches, options, prefix)
-        self.has_started = self.only_iterates = False
+        self.only_iterates, self.has_started, self._has_swept = only_iterates, False, False
+        self._functionals = np.zeros(0, int)
         self._condensation: Condensation | None = None
         self._factorised: np.ndarray | None = None
         self._petrov_galerkin: PetrovGalerkin | None = None
@@ -88,10 +90,9 @@ class Method:
 
     def local_functions(self) -> np.ndarray:
         """How many basis functions belong to each subdomain. Hats belong to none."""
-        if not self.only_iterates:
-            return np.bincount(split_keys(self.basis.keys)[1], minlength=self.mesh.size)
-        functionals = [each.width - len(each.boundary) for each in self.condensation.subdomains.values()]
-        return self.mesh.ownership.gather(np.array(functionals, int))
+        if self.only_iterates:  # Each functional will have one.
+            return self._functionals
+        return np.bincount(split_keys(self.basis.keys)[1], minlength=self.mesh.size)
 
     def refresh(self) -> None:
         """Read the coefficient, and redo the subdomains that its changes affect. Patches wait for a sweep."""
@@ -124,6 +125,9 @@ class Method:
 
     def adopt(self, condensation: Condensation) -> None:
         self._condensation, self.has_started = condensation, True
+        if self.only_iterates:
+            own = [each.width - len(each.boundary) for each in condensation.subdomains.values()]
+            self._functionals = self.mesh.ownership.gather(np.array(own, int))
 
     def use(self, patches: Patches) -> None:
         """Go on with other patches, and keep the condensation."""
@@ -141,16 +145,19 @@ class Method:
 
     def prepare(self) -> None:
         """Do the work that every solve needs."""
-        self.factorised() if self.only_iterates else self.complete()
+        self.factorised()
+        if not self.only_iterates:
+            self.complete()
 
     def complete(self, requests: Sequence[Request] = ()) -> list[dict[int, Response]]:
         """Do all that a refresh has left, and correct some inputs in the same sweep."""
         condensation = self.factorised()
         if not requests and self.bases.is_current(condensation):
             return []
-        if self.only_iterates and not self.work:
+        if self.only_iterates and not self._has_swept:
             forecast = Forecast(self.schemes, condensation)
             forecast.require(forecast.patches(self.layers))
+        self._has_swept = True
         with self.monitor.phase("patches"):
             return self.bases.sweep(condensation, requests)
 
@@ -168,6 +175,7 @@ class Method:
         """Each operator's solution for a load in parts and broken Dirichlet values, as a broken function.
 
         The start of an iteration needs no corrected input, and gets one only if a sweep is due anyway.
+        If the method only iterates, the start is the solution for k = 0.
         """
         condensation, stiffness, mesh = self.condensation, self.stiffness, self.mesh
         offset, data = stiffness.split_offset(data)
@@ -197,10 +205,12 @@ class Method:
         with self.monitor.phase("iteration"):
             if stiffness is not None and not np.array_equal(stiffness.stamps, self.stiffness.stamps):
                 return IterationLevels(self.problem).follow(stiffness)
-            self._levels = self._levels or IterationLevels(self.problem)
+            self._levels = self._levels or IterationLevels(
+                self.problem, *(self._solver_options if self.only_iterates else ())
+            )
             scheme, own = self.schemes[0], self.condensation.subdomains
             if not isinstance(scheme, OneMeshScheme) or self.mesh.is_anywhere(
-                any(scheme.is_crowded(T, each.multipliers) for T, each in own.items())
+                any(scheme.may_lack_modes(T, each.multipliers) for T, each in own.items())
             ):
                 return self._levels.follow(self.stiffness)
             return self._levels.follow(self.stiffness, self.condensation)
@@ -208,10 +218,10 @@ class Method:
     def _from_coarse_level(self, inputs: Inputs, load: dict[int, np.ndarray], data: np.ndarray) -> np.ndarray:
         two_level = self.two_level()
         with self.monitor.phase("iteration"):
-            seeds = input_seeds(two_level.condensation, self.schemes[0], 0, inputs)
-            u = data + expand(
-                two_level.condensation, {T: Response.of(None, each) for T, each in seeds.items()}
-            )
+            condensation, responses = two_level.condensation, {}
+            for T, seeds in input_seeds(condensation, self.schemes[0], 0, inputs).items():
+                responses[T] = Response(seeds.keys, condensation[T].with_multipliers(seeds), seeds.loads)
+            u = data + expand(condensation, responses)
             return u + two_level.coarse_solution(self.stiffness.residual(whole(self.mesh, load), u))
 
     def _check_memory(self, condensation: Condensation | None = None) -> None:

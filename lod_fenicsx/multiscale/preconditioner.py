@@ -8,7 +8,7 @@ from ..correctors.interface import Interface
 from ..correctors.packed import Cholesky
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import collective
-from ..runtime.petsc import destroying
+from ..runtime.petsc import Options, destroying
 from ..runtime.versions import Memo
 from .coarse_level import CoarseLevel
 
@@ -20,10 +20,12 @@ class TwoLevel:
     multipliers, which stand for functions that are a-harmonic in each subdomain.
     """
 
-    def __init__(self, condensation: Condensation, factors: Memo[Cholesky]) -> None:
-        """`factors` keeps those of the S_T from one version to the next."""
+    def __init__(
+        self, condensation: Condensation, factors: Memo[Cholesky], options: Options | None, prefix: str
+    ) -> None:
+        """`factors` keeps those of the S_T between versions. The rest is for the coarse solver."""
         self.condensation, self._interface = condensation, Interface(condensation)
-        self._coarse = CoarseLevel(condensation, self._interface)
+        self._coarse = CoarseLevel(condensation, self._interface, options, prefix)
         subdomains = [(T, each) for T, each in condensation.subdomains.items() if len(each.boundary)]
         with collective(condensation.mesh.comm):
             self._factors = [factors(T, _neumann_factor, each) for T, each in subdomains]
@@ -51,10 +53,8 @@ class TwoLevel:
         return self.on_boundaries(vector)
 
     def coarse_solution(self, residual: np.ndarray) -> np.ndarray:
-        """The broken function that the coarse level and the interiors give for a broken load."""
-        load, interiors = self.condensation.eliminate(residual)
-        values = self._coarse.solve(self.on_boundaries(load))
-        return self.condensation.extend(self.as_traces(values), interiors)
+        """The broken function that the coarse level gives for a broken load."""
+        return self.condensation.extend(self._coarse.traces(self.condensation.eliminate(residual)[0]))
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         first = self._coarse.solve(residual)

@@ -36,10 +36,10 @@ class Energies(NamedTuple):
         terms = np.zeros(basis.dim)
 
         def block(T: int) -> np.ndarray:
-            condensed, traces = basis.condensation[T], basis.traces[T].values
-            new = traces[picks[T]]
-            terms[basis.columns[T][picks[T]]] += new**2 @ np.abs(condensed.schur.diagonal())
-            return condensed.loads_of(new) @ traces.T
+            traces = basis.traces[T].values
+            products, cancelling = basis.condensation[T].energies(traces[picks[T]], traces)
+            terms[basis.columns[T][picks[T]]] += cancelling
+            return products
 
         rows = coarse_matrix(
             basis.dim, {T: basis.columns[T][chosen] for T, chosen in picks.items()}, basis.columns, block
@@ -89,10 +89,8 @@ def fine_columns(
         j, i = np.nonzero(vectors)
         found.append((vectors[j, i], mesh.dofs[mesh.dofs_of(T)][i], numbers[j]))
     values, rows, columns = (np.concatenate(field) for field in zip(*found))
-    entries, own = (
-        sp.coo_array((values, (rows, columns)), shape=(mesh.fine_dofs, count)),
-        share(mesh.comm, count),
-    )
+    entries = sp.coo_array((values, (rows, columns)), shape=(mesh.fine_dofs, count))
+    own = share(mesh.comm, count)
     shape = mesh.V.dofmap.index_map.size_local * mesh.block, own.stop - own.start
     return summed_matrix(mesh.comm, shape, entries, diagonal=False)
 

@@ -49,11 +49,13 @@ def require_hats(V: fem.FunctionSpace, coarse_mesh: Mesh | None, what: str) -> N
 
 
 class Setting:
-    """Attributes:
-    problem: The fine problem.
-    coarse_mesh, coarse: The user's coarse mesh and ours, or None.
-    pair: The nodes and hats, if the coarse mesh gives more than subdomains.
-    inertia: The mass as of the last `read`, if there is one.
+    """All that is known before an operator is put to work.
+
+    Attributes:
+        problem: The fine problem.
+        coarse_mesh, coarse: The user's coarse mesh and ours, or None.
+        pair: The nodes and hats, if the coarse mesh gives more than subdomains.
+        inertia: The mass as of the last `read`, if there is one.
     """
 
     def __init__(
@@ -74,11 +76,9 @@ class Setting:
     ) -> None:
         """`layers` only balances the ranks' work. The last three go to `dolfinx.fem.form`."""
         V = forms.space_of(a)
-        self.monitor, self.coarse_mesh, self.given_coefficient = (
-            Monitor(V.mesh.comm, progress),
-            coarse_mesh,
-            coefficient,
-        )
+        self.monitor = Monitor(V.mesh.comm, progress)
+        self.coarse_mesh = coarse_mesh
+        self.given_coefficient = coefficient
         self.max_eigenvalue = max_eigenvalue
         has_hats = max_eigenvalue is None and not obstacle_to_hats(V)
         with self.monitor.phase("meshes"):
@@ -134,8 +134,7 @@ class Setting:
         if self.pair is None:
             raise ValueError(
                 f"This space has no coarse nodes, and so no {what}. They need a `coarse_mesh`, scalar "
-                "elements "
-                "of degree 1 on straight cells, and no `max_eigenvalue`."
+                "elements of degree 1 on straight cells, and no `max_eigenvalue`."
             )
         return self.pair
 

@@ -7,7 +7,9 @@ import scipy.sparse as sp
 from ..correctors.condensation import Condensation
 
 
-def springs(condensation: Condensation, operator: int, keys: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+def null_space_springs(
+    condensation: Condensation, operator: int, keys: np.ndarray, diagonal: np.ndarray
+) -> np.ndarray:
     """Stiffnesses on as few functions as hold the null space. A balanced load leaves them unstretched."""
     null, stiffnesses = condensation.stiffness.null_space, np.zeros(len(keys))
     if not null.size:

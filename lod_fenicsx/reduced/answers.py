@@ -61,9 +61,8 @@ class Answers:
         inputs, (vectors, adjoints) = self._inputs.read(boundary_values), self._outputs.read()
         responses, weights = method.complete([*map(Request, self._responses, (inputs, adjoints))])
         with method.monitor.phase("queries"):
-            if (
-                stiffness.null_space.size
-            ):  # The outputs are those of the solution without mean or rigid motion.
+            if stiffness.null_space.size:
+                # The outputs are those of the solution without mean or rigid motion.
                 vectors = {
                     j: in_parts(mesh, stiffness.null_space.balanced(whole(mesh, v)))
                     for j, v in vectors.items()

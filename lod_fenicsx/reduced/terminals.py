@@ -1,6 +1,6 @@
 """The inputs and outputs of a query or a model, as rows on the subdomains. They follow their forms' data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -8,11 +8,13 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ..decomposition.broken import Decomposition
 from ..fine.assembler import Load, in_parts
 from ..multiscale.method import Method
 from ..multiscale.responses import Inputs, stack
 from ..results.flows import FlowFunctional
-from ..results.points import point_functionals
+from ..results.points import point_functionals, point_rows
+from ..runtime.parallel import collective
 from ..runtime.rows import Rows
 from .flows import Flow, flow_functionals, require_current
 
@@ -82,6 +84,7 @@ class OutputList:
         self.flows: dict[int, FlowFunctional] = {}
         self.forms: dict[int, ufl.Form] = {}
         self._terms: list[list[Callable[[], Parts]]] = []
+        at_points = _at_points(mesh, [each for each in outputs if not isinstance(each, Flow | ufl.Form)])
         for j, output in enumerate(outputs):
             if isinstance(output, Flow):
                 for flow in flow_functionals(method, output):
@@ -91,10 +94,7 @@ class OutputList:
                 self.forms[len(self._terms)] = output
                 self._terms.append([Load(assembler, output, f"outputs[{j}]").update])
             else:
-                functionals = point_functionals(mesh.V, [np.ravel(output)])
-                for unit in np.eye(mesh.block):
-                    vector = functionals.vector(unit.reshape(1, *mesh.V.value_shape))
-                    self._terms.append([partial(dict, in_parts(mesh, mesh.split(vector.array)))])
+                self._terms += [[partial(dict, next(at_points))] for _ in range(mesh.block)]
         self.count = len(self._terms)
         self._shares = stack(
             {j: in_parts(mesh, mesh.pull(flow.share.x.array)) for j, flow in self.flows.items()}
@@ -125,6 +125,15 @@ class OutputList:
             return comm.allreduce(values)
 
         return evaluate
+
+
+def _at_points(mesh: Decomposition, points: list[ArrayLike]) -> Iterator[Parts]:
+    """The functional of each point and component in turn. One search of the mesh finds them all."""
+    with collective(mesh.comm):
+        rows = np.concatenate([point_rows([np.ravel(point)], mesh.gdim) for point in points])
+    functionals, count = point_functionals(mesh.V, rows), len(points) * mesh.block
+    for i in range(count):
+        yield in_parts(mesh, mesh.split(functionals.vector(np.eye(1, count, i)).array))
 
 
 def _total(terms: list[Parts]) -> Parts:

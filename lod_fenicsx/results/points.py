@@ -44,7 +44,7 @@ def point_functionals(V: fem.FunctionSpace, points: ArrayLike) -> PointFunctiona
     if not is_lagrange(V):
         raise ValueError("Point values need a Lagrange or DG space. Interpolate into one.")
     with collective(comm):
-        x = _point_rows(points, mesh.geometry.dim)
+        x = point_rows(points, mesh.geometry.dim)
     if comm.allreduce(not np.array_equal(x, comm.bcast(x)), MPI.LOR):
         raise ValueError("The ranks passed different points. Pass the same points on every rank.")
 
@@ -68,7 +68,7 @@ def point_functionals(V: fem.FunctionSpace, points: ArrayLike) -> PointFunctiona
     return PointFunctionals(V, len(x), sparse.csr_array((weights, (rows, columns)), shape))
 
 
-def _point_rows(points: ArrayLike, dim: int) -> np.ndarray:
+def point_rows(points: ArrayLike, dim: int) -> np.ndarray:
     x = np.asarray(points, float)
     if x.ndim < 2:
         x = x.reshape(-1, 1) if dim == 1 or x.size == 0 else x.reshape(1, -1)

@@ -17,6 +17,18 @@ LONG = 10.0  # seconds
 _controller = cache(ThreadpoolController)
 
 
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Searching the many small objects of a sweep for cycles would take a tenth of its time."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collects:
+            gc.enable()
+
+
 class Monitor:
     """Adds up this rank's seconds in each phase. Rank 0 can show the progress of its share."""
 
@@ -29,15 +41,12 @@ class Monitor:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         """Run the body on one BLAS thread, unless OMP_NUM_THREADS is set. Inner phases count on their own."""
-        outer, collects = self._switch(name), gc.isenabled()
-        gc.disable()  # Searching the many small objects of a sweep for cycles takes a tenth of its time.
+        outer = self._switch(name)
         try:
             with _controller().limit(limits=None if "OMP_NUM_THREADS" in os.environ else 1):
                 yield
         finally:
             self._switch(outer)
-            if collects:
-                gc.enable()
 
     def track[T](self, items: Collection[T]) -> Iterable[T]:
         return self.track_if_long(items) if self._is_asked else items

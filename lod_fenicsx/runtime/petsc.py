@@ -1,5 +1,6 @@
 """PETSc's linear solvers, with options that do not outlive them and failures that raise."""
 
+import sys
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Mapping
@@ -16,8 +17,12 @@ from .parallel import Route, start_and_total
 
 type Options = Mapping[str, Any]
 
-CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
-MUMPS = CHOLESKY | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+MUMPS = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 100,
+}
 # No pivoting, and no ScaLAPACK at the root, whose negative pivots would go uncounted
 DEFINITE = MUMPS | {"mat_mumps_icntl_13": 1, "mat_mumps_cntl_1": 0, "mat_mumps_icntl_14": 30}
 
@@ -164,18 +169,22 @@ class Solver:
             A.factorCholesky(self._natural_order)
             A.matSolve(B, X)
         finally:
-            A.destroy(), B.destroy(), X.destroy()
+            for matrix in (A, B, X):
+                matrix.destroy()
         if not np.isfinite(solution).all():
             self._fail("its solution is not finite")
         return solution
 
     def negative_pivots(self) -> int:
-        """How many the factorisation has met. Only MUMPS's symmetric one tells; others count as none."""
+        """How many the factorisation has met. Only MUMPS's symmetric one tells; others count as none.
+
+        A failed one counts as having any number.
+        """
         with destroying(self._ksp.getPC()) as pc:
             if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
                 return 0
             if pc.getFailedReason():
-                return 1
+                return sys.maxsize
             with destroying(pc.getFactorMatrix()) as factor:
                 return factor.getMumpsInfog(12)
 

@@ -91,10 +91,8 @@ def read_partition(path: Path, mesh: Mesh) -> Partition:
         with opened(path) as file:
             places, starts, boxes = file["places"], file["starts"], file["boxes"]
             slack = 1e-9 * np.ptp(boxes.reshape(-1, 3), axis=0).max() + 1e-14 * np.abs(boxes).max()
-            low, top = (
-                centres.min(axis=0, initial=np.inf) - slack,
-                centres.max(axis=0, initial=-np.inf) + slack,
-            )
+            low = centres.min(axis=0, initial=np.inf) - slack
+            top = centres.max(axis=0, initial=-np.inf) + slack
             near = np.flatnonzero(((boxes[:, 0] <= top) & (low <= boxes[:, 1])).all(axis=1))
             points = [file[f"{part}/centres"].reshape(-1, 3) for part in near]
             counts = [
@@ -121,12 +119,10 @@ def load(method: Method, path: Path, header: dict[str, Any]) -> None:
     mesh, coarse = method.mesh, method.setting.coarse
     with collective(mesh.comm):
         with opened(path) as file:
-            keys, starts, centroids, nodes = (
-                file["keys"],
-                file["starts"],
-                file["centroids"],
-                file.get("nodes"),
-            )
+            keys = file["keys"]
+            starts = file["starts"]
+            centroids = file["centroids"]
+            nodes = file.get("nodes")
         names = Names(np.arange(mesh.size), np.zeros(0, int))
         if (nodes is None) != (method.setting.pair is None):
             mismatch(path, "element or fine mesh")

@@ -112,11 +112,9 @@ class Model:
 
         Input i has the weight amplitudes[i] exp(iωt). The space's own Dirichlet values do not count.
         """
-        system, omegas, amplitudes = (
-            self._system,
-            np.array(omegas, float, ndmin=1),
-            np.array(amplitudes, complex, ndmin=1),
-        )
+        system = self._system
+        omegas = np.array(omegas, float, ndmin=1)
+        amplitudes = np.array(amplitudes, complex, ndmin=1)
         if any(knots is not None for knots in self._snapshots):
             raise ValueError("A moving source has no harmonic response. Make a model without it.")
         if omegas.ndim != 1 or not len(omegas) or not np.isfinite(omegas).all():
@@ -204,9 +202,11 @@ class Model:
             found.outputs[0, is_plain] = mesh.comm.allreduce(exact)[is_plain]
             return system, found
 
-        def richer_outputs() -> np.ndarray:
+        def errors() -> np.ndarray:
+            # Halving the steps takes off three quarters of their error, and a richer space no less.
             halved = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
-            return history(self._richer(), halved)[1].outputs[::2]
+            in_time = outputs - history(self._system, halved)[1].outputs[::2]
+            return 4 / 3 * (in_time + outputs - history(self._richer(), times)[1].outputs)
 
         system, (c, w, outputs) = history(self._system, times)
         if is_given:
@@ -215,7 +215,7 @@ class Model:
             times.copy(),
             outputs.copy(),
             lambda i: mesh.function(system.function(c[i], w[i], outputs[i]) if i else initial),
-            richer_outputs,
+            errors,
         )
 
     def _warn_if_lost(self, given: np.ndarray, kept: np.ndarray, name: str) -> None:
@@ -226,17 +226,16 @@ class Model:
         if lost > UNRESOLVED**2 * size > 0:
             warn(
                 f"{(lost / size) ** 0.5:.0%} of the {name} is beyond the model's range, and is lost. "
-                "Build the "
-                "space with a larger max_eigenvalue."
+                "Build the space with a larger max_eigenvalue."
             )
 
     def _richer(self) -> System:
-        """The same problem on a space with more modes, and in 1D and 2D with one more layer."""
+        """The same problem on a space with more modes, and with at least two layers."""
         system, setting = self._system, self._setting
         inertia = Inertia(
             system.inertia.blocks, system.inertia.stamps, RICHER * system.inertia.max_eigenvalue
         )
-        layers = None if self._layers is None else max(2, self._layers + (self._mesh.dim < 3))
+        layers = None if self._layers is None else max(2, self._layers)
         method = Method(
             setting, [OneMeshScheme(setting.problem, inertia=inertia)], Patches(setting.monitor, layers)
         )
@@ -265,10 +264,10 @@ class Run:
         times: np.ndarray,
         outputs: np.ndarray,
         function: Callable[[int], fem.Function],
-        richer_outputs: Callable[[], np.ndarray],
+        errors: Callable[[], np.ndarray],
     ) -> None:
         self.times, self.outputs = times, outputs
-        self._function, self._richer_outputs = function, richer_outputs
+        self._function, self._errors = function, errors
 
     def function(self, i: int) -> fem.Function:
         """The fine Function at `times[i]`."""
@@ -285,9 +284,9 @@ class Run:
     def estimate_error(self) -> np.ndarray:
         """For each output, its largest error against the fine model, over its peak. Errors in time count too.
 
-        It repeats the run with half the steps' lengths, on a space with twice the range and one more layer.
-        That costs a second build, and the steps.
+        It repeats the run with half the steps' lengths, and on a space with twice the range. That costs a
+        second build, and the steps.
         """
-        richer = self._richer_outputs()
-        peaks, errors = np.abs(richer).max(axis=0), 4 / 3 * np.abs(self.outputs - richer).max(axis=0)
+        misses = self._errors()
+        peaks, errors = np.abs(self.outputs - misses).max(axis=0), np.abs(misses).max(axis=0)
         return np.divide(errors, peaks, out=np.zeros_like(errors), where=peaks > 0)

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from ...multiscale.factor import Factor
+from ...runtime.memory import require_memory
 from ...runtime.parallel import on_root
 from ...runtime.petsc import DEFINITE
 
@@ -13,6 +14,7 @@ KEPT_FACTORS = 3
 MOST_DIAGONAL = 2000  # Up to this dimension a pencil is made diagonal at once.
 MOST_DENSE = 6000  # And up to this one for a long run.
 STEPS_PER_FACTOR = 25  # A factorisation costs about so many steps.
+STEPS_PER_DIAGONALISATION = 120  # at a dimension of 2000. It grows with the square of that.
 
 
 class SparsePencil:
@@ -44,7 +46,7 @@ class SparsePencil:
     def is_dearer_than_eigenvectors(self, steps: np.ndarray) -> bool:
         """Whether steps of these lengths cost more here than making the pencil diagonal does."""
         dim, lengths = self._terms.shape[1], np.unique(np.round(np.log(steps), 8))
-        in_steps = 120 * (dim / 2000) ** 2
+        in_steps = STEPS_PER_DIAGONALISATION * (dim / 2000) ** 2
         return 0 < dim <= MOST_DENSE and len(steps) + STEPS_PER_FACTOR * len(lengths) > in_steps
 
     def solve(self, tau: float, rhs: np.ndarray) -> np.ndarray:
@@ -72,15 +74,16 @@ class DiagonalPencil:
     def __init__(self, comm: MPI.Comm, sparse: SparsePencil, tau: float) -> None:
         """The eigenvectors are found in the product of M + τ K, which keeps the slow ones accurate."""
         parts = sparse.matrices()
+        needed = 8 * parts[0].shape[0] ** 2 * (9 if comm.rank == 0 else 2)
+        require_memory(comm, needed, "Making the model diagonal", "Lower max_eigenvalue.")
 
         def diagonalise() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             M, K = (part.toarray() for part in parts)
             both = M + tau * K
             V = scipy.linalg.eigh(M, both + np.diag(1e-15 * both.diagonal()))[1][:, ::-1]
             masses, stiffnesses = (np.abs(np.vecdot(V.T, V.T @ matrix)) for matrix in (M, K))
-            is_real = (
-                masses + tau * stiffnesses > 0.9
-            )  # The rest of their norm is the shift: they are round-off.
+            # Where much of the norm is the shift, the vector is round-off.
+            is_real = masses + tau * stiffnesses > 0.9
             return (
                 V * is_real,
                 np.where(is_real, np.maximum(masses, 1e-16), 1),

@@ -62,13 +62,13 @@ class Signal:
             for t, row in zip(times, rows):
                 if len(row) != count:
                     raise ValueError(
-                        f"weights must give {count} numbers, one for each input, but gave {len(row)} at t "
-                        f"= {t:g}."
+                        f"weights must give {count} numbers, one for each input, but gave {len(row)} "
+                        f"at t = {t:g}."
                     )
                 if row.dtype.kind not in "biuf" or not np.isfinite(row).all():
                     raise ValueError(
-                        f"weights must give finite real numbers, not NaN, but gave {row.tolist()} at t = "
-                        f"{t:g}."
+                        f"weights must give finite real numbers, not NaN, but gave {row.tolist()} "
+                        f"at t = {t:g}."
                     )
         return np.array(rows, float).reshape(len(times), count)
 
@@ -95,9 +95,8 @@ class Signal:
         if len(found := np.flatnonzero((fast > TOO_FAST * total) & (np.ptp(w, axis=0) > 0))):
             warn(
                 f"The weight of input {found[0]} varies faster than the model's range, which ends at a "
-                "rate of "
-                f"{rate:.3g}. The outputs may be far off: build the space with max_eigenvalue at least "
-                f"{needs}."
+                f"rate of {rate:.3g}. The outputs may be far off: build the space with max_eigenvalue at "
+                f"least {needs}."
             )
 
 

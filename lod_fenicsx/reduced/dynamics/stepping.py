@@ -50,9 +50,8 @@ def heat(system: System, times: np.ndarray, signal: Signal, initial: np.ndarray,
             c[n + 1] -= system.solve(0, system.N @ jumps[n])
 
     outputs = c @ system.C.T + w @ system.D.T
-    at_jump = 1 + np.flatnonzero(
-        has_jump
-    )  # There the residual is that of the jump, and no guide to the error.
+    # At a jump the residual is that of the jump, and no guide to the error.
+    at_jump = 1 + np.flatnonzero(has_jump)
     outputs[at_jump] = c[at_jump] @ system.plain_C.T + w[at_jump] @ system.plain_D.T
     if system.E.any():
         outputs += signal.derivatives(times)[0] @ system.E.T

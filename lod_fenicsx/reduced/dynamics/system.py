@@ -1,5 +1,6 @@
 """The matrices of a model. After this, a time step never touches the fine mesh."""
 
+from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from typing import NamedTuple
@@ -56,8 +57,10 @@ class System:
 
     def for_steps(self, steps: np.ndarray) -> "System":
         """The same system, in the coordinates in which steps of these lengths are cheapest."""
-        is_slow = isinstance(self.pencil, SparsePencil) and self.pencil.is_dearer_than_eigenvectors(steps)
-        return self._diagonal if is_slow else self
+        if isinstance(self.pencil, SparsePencil) and self.pencil.is_dearer_than_eigenvectors(steps):
+            with suppress(MemoryError):
+                return self._diagonal
+        return self
 
     @cached_property
     def _diagonal(self) -> "System":
@@ -78,10 +81,8 @@ class System:
         amounts = np.zeros(len(is_value))
         if outputs is not None:
             misses = outputs - self.plain_C @ c - self.plain_D @ w
-            gram, scale = (
-                self._gram[is_value][:, is_value],
-                np.abs(self._gram.diagonal()[is_value]) ** 0.5 + 1e-150,
-            )
+            gram = self._gram[is_value][:, is_value]
+            scale = np.abs(gram.diagonal()) ** 0.5 + 1e-150
             amounts[is_value] = (
                 np.linalg.lstsq(gram / np.outer(scale, scale), misses[is_value] / scale, 1e-8)[0] / scale
             )
@@ -119,10 +120,8 @@ class System:
             K, M, nothing = condensed.K, self.inertia.blocks[T], Rows.none(condensed.size)
             inputs_here, u = Response.values(self._responses.get(T), condensed, inputs.data.get(T))
             outputs_here, z = Response.values(self._weights.get(T), condensed, adjoints.data.get(T))
-            L, ell = (
-                inputs.loads.get(T, nothing).on(inputs_here),
-                functionals.get(T, nothing).on(outputs_here),
-            )
+            L = inputs.loads.get(T, nothing).on(inputs_here)
+            ell = functionals.get(T, nothing).on(outputs_here)
 
             rows = np.concatenate([L - K.times(u), M.times(u), ell, K.times(z), M.times(z)])
             of_inputs, of_outputs = np.split(
@@ -149,7 +148,5 @@ class System:
         self.C = at_basis[0] - at_basis[1] + self.stiffness(d)
         self.D = at_inputs[0] - at_inputs[1] - d @ self.R + prescribed
         self.E = (d @ self.N - at_inputs[2]) * flows
-        self.plain_C, self.plain_D = (
-            np.where(flows, self.C, at_basis[0]),
-            np.where(flows, self.D, at_inputs[0]),
-        )
+        self.plain_C = np.where(flows, self.C, at_basis[0])
+        self.plain_D = np.where(flows, self.D, at_inputs[0])
