@@ -56,11 +56,11 @@ def meshes_from_array(
         array, shape = grid_values(values, diagonal)
         lines = grid_lines(shape, size, 1.0 if size is None and spacing is None else spacing)
         blocks, parts = _counts(block, len(shape), "block"), _counts(refine, len(shape), "refine")
-    if not is_same_everywhere(comm, array):
-        warn(DIFFERENT)
     coarse_shape = count_blocks(shape, blocks)
     cells = math.prod(map(float, [*shape, *parts])) + math.prod(coarse_shape)
     require_mesh_memory(comm, BOXES[len(shape)], cells, "Lower refine, or take a part of the array.")
+    if not is_same_everywhere(comm, array):
+        warn(DIFFERENT)
     coarse_lines, fine_lines = [], []
     for line, n, coarse_count, per_value in zip(lines, shape, coarse_shape, parts):
         coarse_lines.append(line[even_cuts(n, coarse_count)])

@@ -45,7 +45,7 @@ class Model:
     ) -> None:
         if method.setting.inertia is None:
             raise ValueError(
-                "A model needs a space with `mass` and `max_eigenvalue`. Pass `mass` to load too."
+                "A model needs a space with `mass` and `max_eigenvalue`. One from a file needs `mass` again."
             )
         if not isinstance(inputs, Sequence) or isinstance(inputs, str):
             raise ValueError(
