@@ -91,6 +91,7 @@ def _abort(error: BaseException) -> None:
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError, ValueError):  # Ctrl-C also ends the reader of a pipe.
             stream.flush()
+    time.sleep(0.5)  # An abort makes mpirun drop the output that it has not passed on yet.
     MPI.COMM_WORLD.Abort(128 + signal.SIGINT if _is_interrupt(error) else 1)
 
 
