@@ -9,8 +9,8 @@ from _cases import Composite, header, row, solved, timed
 
 CASES = [
     ("interval", 2**17, 1, [64, 256, 1024], [1, 2, 3]),
-    ("triangle", 576, 2, [24, 48, 72], [1, 2, 3]),
-    ("hexahedron", 40, 3, [5, 8], [1, 2]),
+    ("triangle", 512, 2, [16, 32, 64], [1, 2, 3]),
+    ("hexahedron", 40, 3, [5, 8, 10], [1, 2]),
 ]
 
 header("Mesh", "Width", "Dimension", "`tolerance=1e-6`", "k = 1", "k = 2", "k = 3")
