@@ -54,5 +54,5 @@ header(
 )
 for seed in range(SEEDS):
     measure(f"seed {seed}", lambda x, seed=seed: lod.gallery.balls(x, seed=seed, periods=COARSE))
-for radii in [(0.45, 0.45), (0.25, 0.65), (0.15, 0.65)][: 1 if QUICK else None]:
+for radii in [(0.45, 0.45), (0.25, 0.65), (0.15, 0.65), (0.125, 0.7), (0.125, 0.8)][: 1 if QUICK else None]:
     measure("radii {} H and {} H in turn".format(*radii), chequered(*radii))
