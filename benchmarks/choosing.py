@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from _cases import COMM, Case, solved, timed
+from _cases import Case, header, row, solved, timed
 from dolfinx import fem
 from ufl import TestFunction, TrialFunction, dx, grad, inner
 
@@ -21,15 +21,6 @@ FIELDS = {
     "stripes between nodes": lambda x: (np.abs(8 * x[1] % 1 - 1 / 2) < 1 / 8) & (np.abs(x[0] - 1 / 2) < 0.45),
     "stripes on nodes": lambda x: lod.gallery.stripes(x, periods=8),
 }
-
-
-def report(*entries):
-    if COMM.rank == 0:
-        print("|", " | ".join(map(str, entries)), "|", flush=True)
-
-
-def table(*columns):
-    report(*columns), report(*["---"] * len(columns))
 
 
 def two_valued(name, alpha, coarse, fine):
@@ -58,24 +49,24 @@ def fine_solution(case):
 
 
 def decay(cases):
-    table("Problem", "Operator", "Dimension", *(f"k = {k}" for k in range(1, 6)))
+    header("Problem", "Operator", "Dimension", *(f"k = {k}" for k in range(1, 6)))
     for name, case in cases.items():
         fine = fine_solution(case)
         for operator in ("geometric-full", "spectral"):
             problems = [solved(case.problem(interpolation=operator, layers=k)) for k in range(1, 6)]
             errors = [f"{lod.energy_error(case.a, problem.u, fine):.1e}" for problem in problems]
-            report(name, f"`{operator}`", problems[2].space.dim, *errors)
+            row(name, f"`{operator}`", problems[2].space.dim, *errors)
 
 
 def costs(name, fine):
-    table(f"{name}, h = 1/{fine}", "1/H", "k", "Dimension", "Seconds", "Error")
+    header(f"{name}, h = 1/{fine}", "1/H", "k", "Dimension", "Seconds", "Error")
     for coarse in (8, 16, 32)[: 1 if QUICK else 3]:
         case = two_valued(name, 1e-6, coarse, fine)
         reference = fine_solution(case)
         for operator, k in [(op, k) for op in ("geometric-full", "spectral") for k in (2, 3, 4)]:
             seconds, problem = timed(lambda: solved(case.problem(interpolation=operator, layers=k)))  # noqa: B023
             error = lod.energy_error(case.a, problem.u, reference)
-            report(f"`{operator}`", coarse, k, problem.space.dim, f"{seconds:.1f}", f"{error:.1e}")
+            row(f"`{operator}`", coarse, k, problem.space.dim, f"{seconds:.1f}", f"{error:.1e}")
 
 
 layers = {

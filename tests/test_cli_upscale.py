@@ -126,7 +126,8 @@ def test_every_format_holds_the_blocks(report):
 def test_a_flat_deck_keeps_its_axes(report, folder, counts):
     report(f"upscale flat.grdecl --to {counts} --output a.grdecl")
     text = (folder / "a.grdecl").read_text()
-    assert "\nSPECGRID\n 2 1 1 1 F /" in text and max(map(len, text.splitlines())) <= 132
+    assert text.startswith("-- Written by lod-fenicsx upscale\nSPECGRID\n 2 1 1 1 F /")
+    assert max(map(len, text.splitlines())) <= 132
     for keyword, mean in {"PERMX": 5, "PERMY": 5, "PERMZ": 4}.items():
         assert lod.read_field("a.grdecl", keyword=keyword) == pytest.approx([mean] * 2)
 

@@ -147,10 +147,16 @@ class Condensed:
         rhs[:, b:] += seeds.targets
         return rhs if seeds.loads is None else rhs + self.condense(seeds.loads)[:, :end]
 
+    def misses(self, seeds: Seeds) -> np.ndarray:
+        """How far the seeds are from their targets: minus the multipliers' part of the right-hand sides."""
+        b, count = len(self.boundary), self.multipliers
+        misses = seeds.traces @ self.factor.border[:count].T - seeds.targets
+        return misses if seeds.loads is None else misses - self.condense(seeds.loads)[:, b : b + count]
+
     def with_multipliers(self, seeds: Seeds) -> np.ndarray:
         """The seeds' traces with the relaxed multipliers of k = 0."""
         b, traces = len(self.boundary), seeds.traces.copy()
-        traces[:, b : b + self.multipliers] -= self.right_hand_sides(seeds)[:, b:] @ self.compliance
+        traces[:, b : b + self.multipliers] += self.misses(seeds) @ self.compliance
         return traces
 
     def energies(self, some: np.ndarray, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -143,7 +143,7 @@ def _traces(condensed: Condensed, sums: Rows, seeds: Seeds | None) -> Rows:
     if values.shape[1] < b + condensed.multipliers:
         misses = values @ condensed.coupling.T
         if seeds:
-            misses[keys.searchsorted(seeds.keys)] -= condensed.right_hand_sides(seeds)[:, b:]
+            misses[keys.searchsorted(seeds.keys)] += condensed.misses(seeds)
         traces[:, b : b + condensed.multipliers] = misses @ condensed.compliance
     return Rows(keys, traces)
 

@@ -30,9 +30,9 @@ def pull_back(x: np.ndarray, cells: np.ndarray, cell: int, dim: int, point: Vect
         miss, a, b, c = target, zero, zero, zero
         for v in range(1, size):
             side = plus(row(x, cells[cell, v]), -1.0, origin)
-            (p, dp) = hat_factor(v, 0, start)
-            (q, dq) = hat_factor(v, 1, start)
-            (r, dr) = hat_factor(v, 2, start)
+            p, dp = hat_factor(v, 0, start)
+            q, dq = hat_factor(v, 1, start)
+            r, dr = hat_factor(v, 2, start)
             miss = plus(miss, -p * q * r, side)
             a, b, c = plus(a, dp * q * r, side), plus(b, p * dq * r, side), plus(c, p * q * dr, side)
         if _dot(miss, miss) <= 1e-30 * (_dot(a, a) + _dot(b, b) + _dot(c, c)):

@@ -75,10 +75,8 @@ def _energies(condensation: Condensation, keys: np.ndarray) -> tuple[sp.csr_arra
 
     def block(T: int) -> np.ndarray:
         condensed, (reaching, values) = condensation[T], spread.rows(T)
-        b, end = len(condensed.boundary), len(condensed.boundary) + condensed.multipliers
-        misses = values @ condensed.coupling.T - (reaching[:, None] == condensed.constraints[0].keys)
-        traces = np.zeros((len(values), condensed.width))
-        traces[:, :b], traces[:, b:end] = values, misses @ condensed.compliance
+        targets = reaching[:, None] == condensed.constraints[0].keys
+        traces = condensed.with_multipliers(condensed.seeds(0, reaching, values, targets))
         products, cancelling = condensed.energies(traces, traces)
         terms[columns[T]] += cancelling
         return products
