@@ -55,6 +55,7 @@ def png(pixels):
         "Layer 36 of 85\n\na;b;c\n1,5;2;3\n4;5;0,001\n",
         "1,5\t2\t3\n4\t5\t1,0E-03\n".encode("utf-16"),
         "perméabilité\n1.5\t\t2\t3\t\n4\t5\t1.0-003\n".encode("latin-1"),
+        b"\xef\xbb\xbf1.5 2 3 # \xb5m\n4 5 0.001\n",
         '"1,5","2","3"\r"4","5","0,001"\r',
         "# a b c\n 1.5  2  3  # top\n 4  5  1e-3\n",
         ",0,1,2\n0,1.5,2,3\n1,4,5,0.001\n",

@@ -13,6 +13,7 @@ from problems import COMM, DIMENSIONS, everywhere, interpolated, left, raises_on
 
 import lod_fenicsx as lod
 from lod_fenicsx import analysis
+from lod_fenicsx.multiscale import factor
 
 
 def tags_by(mesh, label):
@@ -162,6 +163,19 @@ def test_a_tolerance_solves_no_patch_on_a_built_space():
     before = patches_solved(space)
     assert case.error(space.solve(case.L, tolerance=1e-7)) < 1e-7
     assert patches_solved(space) == before and 0 < space.convergence.iterations <= 30
+
+
+def test_a_coarse_problem_that_is_shared_among_the_ranks_gives_the_same(monkeypatch):
+    case = Case(jittered(n=32), A=islands(1e6)).with_data()
+
+    def solutions():
+        problem = case.problem(subdomains=16, tolerance=1e-7)
+        return case.solve(subdomains=16), problem.solve(), problem.space.convergence.iterations
+
+    plain, _, steps = solutions()
+    monkeypatch.setattr(factor, "SMALL", 0)
+    shared, iterated, shared_steps = solutions()
+    assert apart(shared, plain) < 1e-8 and case.error(iterated) < 1e-7 and shared_steps == steps
 
 
 def test_source_functions_take_the_place_of_the_correction():

@@ -1,5 +1,6 @@
 """A file's bytes and text, within stated limits, and errors that name the file."""
 
+import codecs
 import gzip
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -56,6 +57,7 @@ def _check_bytes(size: int) -> None:
 
 def decode(content: bytes, advice: str = "") -> str:
     """The text in whichever encoding it was saved, with plain line ends. `advice` is for what is no text."""
+    content = content.removeprefix(codecs.BOM_UTF8)  # An editor in Latin-1 keeps the mark of a file it opens.
     # Numbers are no language, so the library must not judge the style: it samples one letter, and takes any.
     text = str(from_bytes(content, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=_ENCODINGS).best())
     if "\0" in text:
