@@ -13,6 +13,7 @@ from one_mesh import Case, assembled, from_whole, islands, jittered, whole
 from problems import boundary_dofs, interpolated, left, raises_on_all_ranks, right, rough
 
 import lod_fenicsx as lod
+from lod_fenicsx.reduced.dynamics import pencils
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -159,6 +160,20 @@ def test_a_sparse_model_gives_what_a_diagonal_one_does(small, monkeypatch, most_
         lambda model: model.harmonic([0.3, 1], [1, 2j], (0, 0.1)),
     ):
         assert off(use(sparse), use(small.model)) < 1e-6
+
+
+def test_a_reduction_of_the_richer_model_estimates_what_the_whole_does(monkeypatch):
+    fine = Fine(Case(jittered(n=32), A=islands(1e4)), resolved=30)
+    times, omega = np.linspace(0, 1, 201), (0.3 * fine.top) ** 0.5
+    runs = [
+        fine.model.heat(times * 50 / fine.top, lambda t: [fine.top, np.sin(0.2 * fine.top * t) ** 2]),
+        fine.model.wave(times * 10 / omega, lambda t: [fine.top * np.sin(omega * t / 2) ** 2, 0]),
+    ]
+    expected = [run.estimate_error() for run in runs]
+    monkeypatch.setattr(pencils, "MOST_DIAGONAL", 0)
+    assert runs[1].estimate_error() == pytest.approx(expected[1], rel=0.1)
+    monkeypatch.delattr(pencils.SparsePencil, "is_dearer_than_eigenvectors")  # So the whole cannot step.
+    assert runs[0].estimate_error() == pytest.approx(expected[0], rel=0.1)
 
 
 def test_the_spaces_own_boundary_values_count_from_the_first_time():

@@ -32,6 +32,8 @@ from .system import System, Terminals
 
 UNRESOLVED = 0.05  # The share of an initial value, in the norm of m, whose loss is warned of
 RICHER = 2  # The range of the model that a run's error is estimated by, over this one's
+SETTLED = 0.1  # An estimate is taken once doubling that model's reduction changes it by less than this share,
+NO_ERROR = 1e-8  # or by less than this share of the output's peak.
 
 
 class Model:
@@ -206,7 +208,13 @@ class Model:
             # Halving the steps takes off three quarters of their error, and a richer space no less.
             halved = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
             in_time = outputs - history(self._system, halved)[1].outputs[::2]
-            return 4 / 3 * (in_time + outputs - history(self._richer(), times)[1].outputs)
+            misses, floor = np.full_like(outputs, np.inf), NO_ERROR * np.abs(outputs).max(axis=0)
+            for richer in self._richer().for_outputs():
+                before, misses = misses, 4 / 3 * (in_time + outputs - history(richer, times)[1].outputs)
+                change, size = np.abs([misses - before, misses]).max(axis=1)
+                if not mesh.is_anywhere(np.any(change > SETTLED * size + floor)):
+                    break
+            return misses
 
         system, (c, w, outputs) = history(self._system, times)
         if is_given:
@@ -284,8 +292,8 @@ class Run:
     def estimate_error(self) -> np.ndarray:
         """For each output, its largest error against the fine model, over its peak. Errors in time count too.
 
-        It repeats the run with half the steps' lengths, and on a space with twice the range. That costs a
-        second build, and the steps.
+        It repeats the run with half the steps' lengths, and on a space with twice the range. That costs about
+        as much as the space and the run did.
         """
         misses = self._errors()
         peaks, errors = np.abs(self.outputs - misses).max(axis=0), np.abs(misses).max(axis=0)

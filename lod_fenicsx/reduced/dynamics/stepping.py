@@ -36,9 +36,9 @@ def heat(system: System, times: np.ndarray, signal: Signal, initial: np.ndarray,
     jumps = w[1:] - stages[-1]
     has_jump = (np.abs(jumps) > 1e-6 * np.abs(w).max(axis=0)).any(axis=1)
 
-    c = np.empty((len(times), system.basis.dim))
+    c = np.empty((len(times), system.dim))
     c[0] = system.project(initial, w[0])
-    p, gains = system.mass(c[0]) + system.N @ w[0], np.zeros((3, system.basis.dim))
+    p, gains = system.mass(c[0]) + system.N @ w[0], np.zeros((3, system.dim))
     for n in track(range(len(steps))):
         tau, start = GAMMA * steps[n], p
         for i, stage in enumerate(stages):
@@ -76,7 +76,7 @@ def wave(
     rate = np.where(is_load & (beta > 0 and not basis.mesh.is_anywhere(velocity.any())), 0, rates[0])
     w = np.where(is_load, lagged(times, given, beta, rate), given)
 
-    c = np.empty((len(times), basis.dim))
+    c = np.empty((len(times), system.dim))
     c[0] = system.project(initial, w[0])
     velocity = np.where(basis.condensation.stiffness.fixed, system.boundary_values(rate), velocity)
     q, v = system.mass(c[0]) + system.N @ w[0], system.mass(system.project(velocity, rate)) + system.N @ rate

@@ -1,5 +1,6 @@
 """The matrices of a model. After this, a time step never touches the fine mesh."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
 from functools import cached_property
@@ -55,6 +56,10 @@ class System:
         self._weights = weights
         self._assemble()
 
+    @property
+    def dim(self) -> int:
+        return self.C.shape[1]
+
     def for_steps(self, steps: np.ndarray) -> "System":
         """The same system, in the coordinates in which steps of these lengths are cheapest."""
         if isinstance(self.pencil, SparsePencil) and self.pencil.is_dearer_than_eigenvectors(steps):
@@ -62,10 +67,20 @@ class System:
                 return self._diagonal
         return self
 
+    def for_outputs(self) -> Iterator["System"]:
+        """Small systems whose outputs approach this one's, for any inputs. The last is this one itself."""
+        if isinstance(self.pencil, SparsePencil):
+            reductions = self.pencil.reductions(self.C, 1 / self.inertia.max_eigenvalue, self.dim // 3)
+            yield from map(self._in_coordinates, reductions)
+        yield self
+
     @cached_property
     def _diagonal(self) -> "System":
         assert isinstance(self.pencil, SparsePencil)
-        other, diagonal = copy(self), DiagonalPencil(self.comm, self.pencil, 1 / self.inertia.sigma)
+        return self._in_coordinates(self.pencil.diagonal(1 / self.inertia.sigma))
+
+    def _in_coordinates(self, diagonal: DiagonalPencil) -> "System":
+        other = copy(self)
         other._use(diagonal)
         other.R, other.N = diagonal.loads(self.R.T).T, diagonal.loads(self.N.T).T
         other.C, other.plain_C = diagonal.loads(self.C), diagonal.loads(self.plain_C)
@@ -98,7 +113,7 @@ class System:
     def project(self, u: np.ndarray, w: np.ndarray) -> np.ndarray:
         """The c nearest to a broken function in λ m + a. By m alone, stiff parts would come out rough."""
         basis, tau = self.basis, 1 / self.inertia.max_eigenvalue
-        rest = u - self.function(np.zeros(basis.dim), w)
+        rest = u - self.function(np.zeros(self.dim), w)
         load = times(basis.mesh, self.inertia.blocks, rest) + tau * basis.condensation.stiffness.times(rest)
         return self.solve(tau, self.pencil.loads(basis.vector(load)))
 
