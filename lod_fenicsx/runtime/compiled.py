@@ -1,26 +1,55 @@
 """Numba's decorator as the package uses it, and the calls that compiled loops make into C."""
 
+import hashlib
+import sys
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import ModuleType
 from typing import Any, cast
 
 import numba
 import numpy as np
 from llvmlite import binding, ir
-from numba.core import cgutils, types
-from numba.extending import get_cython_function_address, intrinsic
-
-_compile = partial(numba.njit, cache=True, no_cfunc_wrapper=True, error_model="numpy")
+from numba.core import caching, cgutils, types
+from numba.extending import get_cython_function_address, intrinsic, is_jitted
 
 
 def compiled[F: Callable[..., Any]](function: F) -> F:
     """Compile on first use and cache on disk. Sums may be reordered, which lets loops vectorise."""
-    return _compile(fastmath={"reassoc", "contract"})(function)
+    return _compile(function, fastmath={"reassoc", "contract"})
 
 
 def compiled_in_order[F: Callable[..., Any]](function: F) -> F:
     """The same, for arithmetic whose order keeps round-off small."""
-    return _compile()(function)
+    return _compile(function)
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    loop = numba.njit(function, no_cfunc_wrapper=True, error_model="numpy", **options)
+    with suppress(RuntimeError):  # If no folder can be written to, each process compiles for itself.
+        loop.enable_caching()
+        folder, name = loop._cache.cache_path, loop._cache._impl.filename_base
+        loop._cache._cache_file = caching.IndexDataCacheFile(folder, name, _sources(function.__module__))
+    return loop
+
+
+@cache
+def _sources(name: str) -> str:
+    """A hash of a module, and of the loops and constants that it imports.
+
+    Numba would look at the module's own file alone, although a cached loop holds the code that it calls.
+    """
+    module, package = sys.modules[name], name.partition(".")[0] + "."
+    parts = [Path(file).read_bytes() for file in (str(module.__file__), __file__)]
+    for key, value in vars(module).items():
+        origin = value.__name__ if isinstance(value, ModuleType) else is_jitted(value) and value.__module__
+        if origin and origin != name and origin.startswith(package):
+            parts.append(_sources(origin).encode())
+        elif key.isupper() and isinstance(value, int | float | str | np.number):
+            parts.append(repr(value).encode())
+    return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
 def number(value: int) -> int:
