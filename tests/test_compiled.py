@@ -36,7 +36,7 @@ def test_a_caller_follows_an_upgrade_of_the_loop_that_it_calls(tmp_path, place):
     def run(value):
         source = f"from .compiled import compiled\n@compiled\ndef value():\n    return {value}\n"
         (package / "called.py").write_text(source)
-        command = [sys.executable, "-B", "-m", "package.caller"]
+        command = [sys.executable, "-B", "-c", "import package.caller"]
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
 
     assert [run(1), run(5), run(5)] == [["2", "0"], ["10", "0"], ["10", "0" if place == "nowhere" else "1"]]
