@@ -14,7 +14,7 @@ from _cases import COMM, MUMPS, ROUGH_MULTIGRID, Case, Composite, solved, timed
 
 import lod_fenicsx as lod
 from lod_fenicsx.correctors import fronts, plain
-from lod_fenicsx.correctors.sweep import Job, Patches
+from lod_fenicsx.correctors.sweep import Patches
 from lod_fenicsx.decomposition.ownership import Ownership
 from lod_fenicsx.multiscale.memory import Forecast
 from lod_fenicsx.runtime.memory import kernel_number
@@ -79,9 +79,9 @@ def watch_traffic():
 def plain_seconds(space):
     """The time of all patch solves on the plain path, from a random sample of the patches."""
     seconds, method = watch(plain.PlainPatches, "solve"), method_of(space)
-    seeds = method.schemes[0].seeds(method.condensation, 0, method.layers, list(method.mesh.owned))
+    seeds = method.scheme.seeds(method.condensation, method.layers, list(method.mesh.owned))
     for T in np.random.default_rng(0).permutation(list(seeds))[:SAMPLE].tolist():
-        Patches(method.monitor, method.layers, "plain").sweep(method.condensation, [Job(0, {T: seeds[T]})])
+        Patches(method.monitor, method.layers, "plain").sweep(method.condensation, [{T: seeds[T]}])
     return np.mean(seconds) * len(seeds)
 
 

@@ -56,7 +56,7 @@ def subdomains(space: MultiscaleSpace) -> tuple[fem.Function, fem.Function]:
 def interpolation_matrix(space: MultiscaleSpace) -> PETSc.Mat:
     """I_H: a row for each node variable, or each spectral constraint, and a column for each fine dof."""
     method = method_of(space)
-    constraints = {T: each.constraints[0] for T, each in method.condensation.subdomains.items()}
+    constraints = {T: each.constraints for T, each in method.condensation.subdomains.items()}
     keys = method.mesh.ownership.everywhere(joined(part.keys for part in constraints.values()))
     parts = ((T, keys.searchsorted(part.keys), part.rows) for T, part in constraints.items())
     return fine_columns(method.mesh, len(keys), parts).transpose()

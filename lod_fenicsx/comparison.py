@@ -1,9 +1,8 @@
-"""Help with choosing an operator for a coarse mesh: a diagnosis, and many solves for the cost of a few."""
+"""Help with choosing an operator for a coarse mesh: a diagnosis, and solves with several."""
 
 from collections.abc import Iterator, Sequence
 
 import dolfinx
-import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -29,22 +28,18 @@ def compare(
 ) -> Iterator[tuple[str | Interpolation, int | None, fem.Function]]:
     """Yield (operator, k, solution) for each k and each operator, as `LinearProblem` would solve them.
 
-    The paper's operators share the condensed cells, and the fronts of each patch.
+    The meshes are matched and the forms assembled once, and each operator's cells are condensed once.
     """
     if isinstance(interpolations, str) or not interpolations or not len(layers):
         raise ValueError("interpolations and layers must be lists with at least one entry each.")
     operators, sizes = [*map(resolve, interpolations)], [*map(check_layers, layers)]
     largest = None if None in sizes else max(k or 0 for k in sizes)
-    exact = [i for i, operator in enumerate(operators) if isinstance(operator, NodeVariables)]
-    if exact:
+    if any(isinstance(operator, NodeVariables) for operator in operators):
         require_hats(space_of(a), coarse_mesh, "the paper's operators")
     setting = Setting(a, bcs, coarse_mesh, coefficient=coefficient, layers=largest)
-    groups = [group for group in (exact, *([i] for i in range(len(operators)) if i not in exact)) if group]
     methods = [
-        Method(
-            setting, [setting.scheme(operators[i], None) for i in group], Patches(setting.monitor, largest)
-        )
-        for group in groups
+        Method(setting, setting.scheme(operator, None), Patches(setting.monitor, largest))
+        for operator in operators
     ]
     for method in methods:
         method.refresh()
@@ -52,12 +47,9 @@ def compare(
     null.check_balance(load)
     parts, data = in_parts(setting.mesh, null.balanced(load)), setting.problem.dirichlet.values()
     for k in sizes:
-        solutions: dict[int, np.ndarray] = {}
-        for group, method in zip(groups, methods):
+        for operator, method in zip(interpolations, methods):
             method.use(Patches(setting.monitor, k))
-            solutions.update(zip(group, method.solve(parts, data, rhs_correction)))
-        for i, operator in enumerate(interpolations):
-            yield operator, k, setting.mesh.function(solutions[i])
+            yield operator, k, setting.mesh.function(method.solve(parts, data, rhs_correction))
 
 
 def diagnose(

@@ -105,7 +105,7 @@ class Solver:
         patches = Patches(setting.monitor, layers, patch_solver, patch_petsc_options, prefix)
         scheme = setting.scheme(self.operator, source_degree)
         self.method = Method(
-            setting, [scheme], patches, bool(petrov_galerkin), petsc_options, prefix, only_iterates
+            setting, scheme, patches, bool(petrov_galerkin), petsc_options, prefix, only_iterates
         )
         can_stall = isinstance(self.operator, NodeVariables) and layers is not None
         self._watch = Watch(setting.nested("nodes")) if can_stall else None

@@ -44,10 +44,9 @@ class Condensed:
     """A subdomain T with its interior I eliminated, and its boundary B and functionals F kept.
 
     A function with `K v + Fᵀν = 0` on I is known by its *trace* `(v_B, ν)`. The functionals are the
-    constraints of each operator in turn, and then the moments that define source functions.
+    constraints, and then the moments that define source functions.
 
     Attributes:
-        constraints: Those of each operator. Relaxed ones have a condensation to themselves.
         sources: The moments, as rows.
         interior, boundary: The dofs of I and B. Dirichlet dofs are in neither.
         names: For each dof of B, a number on which all its holders agree. They ascend.
@@ -60,7 +59,7 @@ class Condensed:
         stiffness: Stiffness,
         T: int,
         kept: np.ndarray,
-        constraints: list[Constraints],
+        constraints: Constraints,
         sources: np.ndarray,
     ) -> None:
         """`kept` marks the dofs that T shares, and enough others that K_II is not singular."""
@@ -71,8 +70,8 @@ class Condensed:
         self.interior, boundary = np.flatnonzero(~self.fixed & ~kept), np.flatnonzero(~self.fixed & kept)
         self.boundary = boundary[np.argsort(mesh.classes[dofs][boundary], kind="stable")]
         self.names = self.names_of(self.boundary)
-        self.multipliers = sum(len(part.keys) for part in constraints)
-        self.relaxation = constraints[0].relaxation
+        self.multipliers = len(constraints.keys)
+        self.relaxation = constraints.relaxation
         self.width = len(boundary) + self.multipliers + len(sources)
         self._kept = np.concatenate([self.boundary, self.size + np.arange(self.width - len(boundary))])
 
@@ -83,7 +82,7 @@ class Condensed:
 
     @property
     def functionals(self) -> np.ndarray:
-        return np.concatenate([*(part.rows for part in self.constraints), self.sources])
+        return np.concatenate([self.constraints.rows, self.sources])
 
     @cached_property
     def factor(self) -> PartialCholesky:
@@ -126,19 +125,11 @@ class Condensed:
             return S
         return dgemm(1.0, coupling, self.compliance @ coupling, 1.0, S.T, trans_a=True, overwrite_c=True).T
 
-    def seeds(
-        self,
-        operator: int,
-        keys: np.ndarray,
-        values: np.ndarray,
-        targets: np.ndarray,
-        loads: np.ndarray | None = None,
-    ) -> Seeds:
-        """From their values on B, and the targets of one operator's constraints."""
-        traces, padded = np.zeros((len(keys), self.width)), np.zeros((len(keys), self.multipliers))
-        first = sum(len(part.keys) for part in self.constraints[:operator])
-        traces[:, : len(self.boundary)], padded[:, first : first + targets.shape[1]] = values, targets
-        return Seeds(keys, traces, padded, loads)
+    def seeds(self, keys: np.ndarray, values: np.ndarray, targets: np.ndarray) -> Seeds:
+        """From their values on B, and the targets of the constraints."""
+        traces = np.zeros((len(keys), self.width))
+        traces[:, : len(self.boundary)] = values
+        return Seeds(keys, traces, np.asarray(targets, float))
 
     def right_hand_sides(self, seeds: Seeds) -> np.ndarray:
         """Those of the seeds' correctors, on B and the multipliers."""
@@ -200,7 +191,7 @@ class Condensed:
 
 
 class Condensation:
-    """This rank's condensed subdomains for one stiffness. Operators that share them share all factors.
+    """This rank's condensed subdomains for one stiffness.
 
     A *skeleton vector* holds the traces of a function, or the condensed parts of a load, end to end.
 

@@ -28,18 +28,15 @@ class CutRows:
             )
         values, rows, columns = (np.concatenate(part) for part in zip(*entries))
         self._extra = Ragged.of(skeleton.mesh.size, extra)
-        self._matrices = {}
-        for operator in np.unique(skeleton.operators[skeleton.dofs :]):
-            own = skeleton.operators[columns] == operator
-            places = rows[own].astype(np.int32), columns[own].astype(np.int32)
-            self._matrices[operator] = sp.csr_array((values[own], places), shape=(size, len(skeleton.slots)))
+        places = rows.astype(np.int32), columns.astype(np.int32)
+        self._matrix = sp.csr_array((values, places), shape=(size, len(skeleton.slots)))
         self._places = np.zeros(len(skeleton.slots), np.int64)
 
     def independent(self, patch: np.ndarray, active: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-        """Of one operator's multipliers in the current patch, those whose rows are needed."""
+        """Of the multipliers in the current patch, those whose rows are needed."""
         if not len(multipliers):
             return multipliers
-        matrix = self._matrices[self._skeleton.operators[multipliers[0]]]
+        matrix = self._matrix
         self._places[multipliers] = np.arange(len(multipliers))
         rows = _rows(patch, active, *self._extra)
         gram = _gram(rows, matrix.indptr, matrix.indices, matrix.data, self._places, len(multipliers))

@@ -11,7 +11,6 @@ from ..runtime.rows import Ragged
 from .condensation import Condensed
 
 _MULTIPLIERS = 1 << 62  # Their names follow those of all dofs.
-_OPERATOR = 52  # bits for the key of a constraint
 
 
 class Block(NamedTuple):
@@ -25,10 +24,8 @@ class Block(NamedTuple):
     @classmethod
     def of(cls, condensed: Condensed, dofs: np.ndarray, matrix: Any) -> "Block":
         """The block on some dofs, which begin with the boundary, and on all multipliers."""
-        parts = condensed.constraints
-        names = [condensed.names_of(dofs)]
-        names += [_MULTIPLIERS + (i << _OPERATOR) + part.keys for i, part in enumerate(parts)]
-        C = np.concatenate([part.rows / part.norms[:, None] for part in parts])
+        keys, rows, norms, *_ = condensed.constraints
+        names, C = [condensed.names_of(dofs), _MULTIPLIERS + keys], rows / norms[:, None]
         cut = C[:, dofs]
         if len(C) and len(dofs) == len(condensed.boundary) and len(condensed.interior):
             # Only the rows' lengths and angles matter, and a triangular factor keeps them.
@@ -44,7 +41,6 @@ class Skeleton:
         variables: Those of each block.
         dofs: How many of all variables are dofs.
         classes: The class of each dof.
-        operators: The operator of each multiplier, and -1 for a dof.
         slots: The place of each variable in the current patch's vectors. It is -1 outside the patch, so
             that such vectors have a spare last entry.
         inside: Which subdomains the current patch holds.
@@ -57,7 +53,6 @@ class Skeleton:
         self.variables = Ragged(named.starts, numbers)
         self.dofs = int(np.searchsorted(keys, _MULTIPLIERS))
         self.classes = keys[: self.dofs] // mesh.fine_dofs
-        self.operators = np.maximum((keys - _MULTIPLIERS) >> _OPERATOR, -1)
         # A dof joins a patch with all the subdomains that hold it, and a multiplier with the first.
         self._needed = np.ones(len(keys), np.int32)
         self._needed[: self.dofs] = np.diff(mesh.holders.indptr)[self.classes]

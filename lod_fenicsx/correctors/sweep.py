@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,11 +34,7 @@ def check_layers(layers: int | None) -> int | None:
     return int(layers)
 
 
-class Job(NamedTuple):
-    """Seeds on some owned subdomains, to be corrected under one operator's constraints."""
-
-    operator: int
-    seeds: dict[int, Seeds]
+type Job = dict[int, Seeds]  # on some owned subdomains
 
 
 class Patches:
@@ -64,10 +59,7 @@ class Patches:
     def sweep(self, condensation: Condensation, jobs: Sequence[Job]) -> list[dict[int, Rows]]:
         """For each job, the traces of its correctors, summed by key, on the owned subdomains in reach."""
         mesh, kind = condensation.mesh, self._kind
-        rhs = [
-            {T: kind.right_hand_sides(condensation[T], job.seeds[T]) for T in sorted(job.seeds)}
-            for job in jobs
-        ]
+        rhs = [{T: kind.right_hand_sides(condensation[T], job[T]) for T in sorted(job)} for job in jobs]
         centres = np.array(sorted(set().union(*rhs)), int)
         needed = mesh.neighbours.around(centres, self.layers)
         blocks = mesh.ownership.fetch(needed, lambda T: kind.block(condensation[T]))
@@ -79,7 +71,7 @@ class Patches:
         del blocks
         return [
             {
-                T: _traces(condensation[T], add(parts), job.seeds.get(T))
+                T: _traces(condensation[T], add(parts), job.get(T))
                 for T, parts in mesh.ownership.deliver(found).items()
             }
             for job, found in zip(jobs, sums)
@@ -100,9 +92,6 @@ class Patches:
             patch = patches.indices[patches.indptr[i] : patches.indptr[i + 1]]
             groups.setdefault(patch.astype(np.int64).tobytes(), []).append(T)
         distinct = [np.frombuffer(name, np.int64).copy() for name in groups]
-        by_operator: dict[int, list[int]] = {}
-        for number, job in enumerate(jobs):
-            by_operator.setdefault(job.operator, []).append(number)
 
         cut_rows = CutRows(skeleton) if is_exact else None
         solver = Solver(MPI.COMM_SELF, "a patch problem", self._prefix, MUMPS, self._options)
@@ -112,21 +101,15 @@ class Patches:
                 patch = distinct[number]
                 active = skeleton.enter(patch)
                 multipliers = np.sort(active[active >= skeleton.dofs])
-                tasks, parts, count = [], [], 0
-                for operator, numbers in by_operator.items():
-                    first = count
-                    for j in numbers:
-                        if shares := [
-                            _in_slots(skeleton, T, rhs[j][T], len(active)) for T in group if T in rhs[j]
-                        ]:
-                            rows = add(shares)
-                            parts.append((sums[j], rows, slice(count, count := count + len(rows.keys))))
-                    if count > first:
-                        own = multipliers[skeleton.operators[multipliers] == operator]
-                        own = cut_rows.independent(patch, active, own) if cut_rows else own
-                        tasks.append(Task(own, slice(first, count)))
+                parts, count = [], 0
+                for total, own in zip(sums, rhs):
+                    if shares := [_in_slots(skeleton, T, own[T], len(active)) for T in group if T in own]:
+                        rows = add(shares)
+                        parts.append((total, rows, slice(count, count := count + len(rows.keys))))
+                if cut_rows:
+                    multipliers = cut_rows.independent(patch, active, multipliers)
                 x = np.concatenate([part[1].values for part in parts]) if len(parts) > 1 else rows.values
-                method.solve(number, active, group, tasks, x)
+                method.solve(number, active, group, [Task(multipliers, slice(count))] * bool(count), x)
                 for total, rows, own_rows in parts:
                     total.add(patch, rows.keys, x[own_rows])
             self.work.update({"patches": len(groups), "flops": int(method.flops)})

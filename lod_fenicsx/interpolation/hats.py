@@ -30,26 +30,24 @@ class HatScheme(Scheme):
     def stamps(self, stiffness: Stiffness) -> np.ndarray:
         return stiffness.stamps + 2 * self.pair.coefficient.stamps
 
-    def liftings(self, condensation: Condensation, operator: int, data: dict[int, Rows]) -> dict[int, Seeds]:
+    def liftings(self, condensation: Condensation, data: dict[int, Rows]) -> dict[int, Seeds]:
         """g: the data's coarse interpolant at nodes that are not free, and the data at Dirichlet dofs."""
         found = {}
         for T, (keys, values) in data.items():
             condensed, corners = condensation[T], self.pair.corners[T - self.mesh.owned.start]
             at_nodes = values[:, corners - self.mesh.dofs_of(T).start]
             g = at_nodes @ self.pair.cut_hats(T, np.arange(len(corners)))
-            targets = self._targets(condensed.constraints[operator].rows, g, values)
-            found[T] = condensed.seeds(operator, keys, g[:, condensed.boundary], targets)
+            targets = self._targets(condensed.constraints.rows, g, values)
+            found[T] = condensed.seeds(keys, g[:, condensed.boundary], targets)
         return found
 
-    def hat_seeds(self, condensation: Condensation, operator: int, T: int, has_hat: np.ndarray) -> Seeds:
+    def hat_seeds(self, condensation: Condensation, T: int, has_hat: np.ndarray) -> Seeds:
         condensed, nodes = condensation[T], self.pair.coarse.cells[T]
         vertices = nodes.argsort()
         vertices = vertices[has_hat[nodes[vertices]]]
         hats = self.pair.cut_hats(T, vertices)
-        targets = self._targets(condensed.constraints[operator].rows, hats, 0 * hats)
-        return condensed.seeds(
-            operator, nodes[vertices].astype(np.int64), hats[:, condensed.boundary], targets
-        )
+        targets = self._targets(condensed.constraints.rows, hats, 0 * hats)
+        return condensed.seeds(nodes[vertices].astype(np.int64), hats[:, condensed.boundary], targets)
 
     @abstractmethod
     def _targets(self, C: np.ndarray, free: np.ndarray, fixed: np.ndarray) -> np.ndarray:
@@ -102,10 +100,8 @@ class NodeScheme(HatScheme):
                         found[T].rows[i], found[T].norms[i] = share, norm
         return found
 
-    def seeds(
-        self, condensation: Condensation, operator: int, layers: int | None, some: list[int]
-    ) -> dict[int, Seeds]:
-        found = {T: self.hat_seeds(condensation, operator, T, self.pair.free) for T in some}
+    def seeds(self, condensation: Condensation, layers: int | None, some: list[int]) -> dict[int, Seeds]:
+        found = {T: self.hat_seeds(condensation, T, self.pair.free) for T in some}
         if self.source_degree is None:
             return found
         return {T: stacked(hats, source_seeds(condensation[T], T, 0)) for T, hats in found.items()}
@@ -145,15 +141,13 @@ class NestedSpectralScheme(HatScheme):
             own = self.problem.monitor.track(self.mesh.ownership.mine(changed))
             return {T: self._on_cell(stiffness, T) for T in own}
 
-    def seeds(
-        self, condensation: Condensation, operator: int, layers: int | None, some: list[int]
-    ) -> dict[int, Seeds]:
+    def seeds(self, condensation: Condensation, layers: int | None, some: list[int]) -> dict[int, Seeds]:
         has_hat, found = self._has_hat(layers), {}
         for T in some:
             condensed = condensation[T]
-            keys = condensed.constraints[operator].keys
-            units = condensed.seeds(operator, keys, np.zeros((len(keys), 1)), np.eye(len(keys)))
-            hats = self.hat_seeds(condensation, operator, T, has_hat)
+            keys = condensed.constraints.keys
+            units = condensed.seeds(keys, np.zeros((len(keys), 1)), np.eye(len(keys)))
+            hats = self.hat_seeds(condensation, T, has_hat)
             found[T] = stacked(hats, units, source_seeds(condensed, T, len(keys)))
         return found
 

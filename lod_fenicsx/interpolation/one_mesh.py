@@ -84,18 +84,16 @@ class OneMeshScheme(Scheme):
                 kept.append(rest)
         return np.reshape(kept, (-1, len(counted)))
 
-    def seeds(
-        self, condensation: Condensation, operator: int, layers: int | None, some: list[int]
-    ) -> dict[int, Seeds]:
+    def seeds(self, condensation: Condensation, layers: int | None, some: list[int]) -> dict[int, Seeds]:
         spread, found = Spread(condensation, lambda T: boundary_modes(condensation[T]), some), {}
         for T in some:
             condensed, (keys, values) = condensation[T], spread.rows(T)
-            own = condensed.constraints[operator].keys
-            shares = condensed.seeds(operator, keys, values, keys[:, None] == own)
+            own = condensed.constraints.keys
+            shares = condensed.seeds(keys, values, keys[:, None] == own)
             found[T] = stacked(shares, source_seeds(condensed, T, len(own)))
         return found
 
-    def liftings(self, condensation: Condensation, operator: int, data: dict[int, Rows]) -> dict[int, Seeds]:
+    def liftings(self, condensation: Condensation, data: dict[int, Rows]) -> dict[int, Seeds]:
         """Σ_T D_T g_T, where g_T is the harmonic extension of the data into T."""
         mesh = self.mesh
         with collective(mesh.comm):
@@ -111,7 +109,7 @@ class OneMeshScheme(Scheme):
         for T in reached:
             keys, shares = spread.rows(T)
             targets = extensions[T][1] if T in extensions else Rows.none(condensation[T].multipliers)
-            found[T] = condensation[T].seeds(operator, keys, shares, targets.on(keys))
+            found[T] = condensation[T].seeds(keys, shares, targets.on(keys))
         return found
 
     @cached_property
@@ -181,7 +179,7 @@ def _harmonic_extension(condensed: Condensed, data: Rows) -> tuple[Rows, Rows]:
     loads, interiors = condensed.eliminate(-condensed.K.times(data.values))
     if b:  # The shift holds the pieces that float.
         traces[:, :b] = Cholesky(condensed.boundary_schur(), condensed.diagonal, 1e-14).solve(loads[:, :b])
-    targets = condensed.substitute(traces, interiors) @ condensed.constraints[0].rows.T
+    targets = condensed.substitute(traces, interiors) @ condensed.constraints.rows.T
     return Rows(data.keys, traces[:, :b]), Rows(data.keys, targets)
 
 

@@ -80,13 +80,11 @@ class Scheme(ABC):
         """New constraints for the owned subdomains whose known ones a change on some may have outdated."""
 
     @abstractmethod
-    def seeds(
-        self, condensation: Condensation, operator: int, layers: int | None, some: list[int]
-    ) -> dict[int, Seeds]:
-        """Those of the basis, on some owned subdomains. `operator` is our place in the condensation."""
+    def seeds(self, condensation: Condensation, layers: int | None, some: list[int]) -> dict[int, Seeds]:
+        """Those of the basis, on some owned subdomains."""
 
     @abstractmethod
-    def liftings(self, condensation: Condensation, operator: int, data: dict[int, Rows]) -> dict[int, Seeds]:
+    def liftings(self, condensation: Condensation, data: dict[int, Rows]) -> dict[int, Seeds]:
         """Seeds that carry Dirichlet values into the domain. `data` holds those where they are not zero."""
 
     def sources(self, T: int, constraints: Constraints) -> np.ndarray:

@@ -10,7 +10,7 @@ from ..runtime.rows import Rows, joined, places_in
 
 
 def boundary_modes(condensed: Condensed) -> Rows:
-    (constraints,) = condensed.constraints
+    constraints = condensed.constraints
     assert constraints.modes is not None
     return Rows(constraints.keys, constraints.modes.take(condensed.boundary, axis=1))
 

@@ -1,4 +1,4 @@
-"""Keeps bases in step with a condensation, and corrects inputs in the same sweep."""
+"""Keeps the basis in step with a condensation, and corrects inputs in the same sweep."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -23,47 +23,34 @@ class Request(NamedTuple):
 
 
 class Bases:
-    """The bases of some schemes for one kind of patch. They follow a condensation."""
+    """The versions of a scheme's basis for one kind of patch. They follow a condensation."""
 
-    def __init__(
-        self, schemes: Sequence[Scheme], patches: Patches, options: Options | None, prefix: str
-    ) -> None:
-        self._schemes, self.patches, self._solver_options = schemes, patches, (options, prefix)
-        self._versions = Versions[list[Galerkin]]()
-        self.current: list[Galerkin] = []
+    def __init__(self, scheme: Scheme, patches: Patches, options: Options | None, prefix: str) -> None:
+        self._scheme, self.patches, self._solver_options = scheme, patches, (options, prefix)
+        self._versions = Versions[Galerkin]()
+        self.current: Galerkin | None = None
 
     def is_current(self, condensation: Condensation) -> bool:
         """Whether a kept version fits. That one becomes `current`."""
         version, changed = self._versions.nearest(condensation.stamps)
-        self.current = [] if version is None or len(changed) else version
-        return bool(self.current)
+        self.current = None if len(changed) else version
+        return self.current is not None
 
     def sweep(
         self, condensation: Condensation, requests: Sequence[Request] = ()
     ) -> list[dict[int, Response]]:
         """Renew the stale functions, and correct some inputs. Each patch is factorised once for all."""
-        renewals = []
-        if not self.is_current(condensation):
-            old, changed = self._versions.nearest(condensation.stamps)
-            origins: Sequence[Galerkin | None] = old or [None] * len(self._schemes)
-            renewals = [
-                Renewal(
-                    origin.basis if origin else None, changed, condensation, scheme, i, self.patches.layers
-                )
-                for i, (origin, scheme) in enumerate(zip(origins, self._schemes))
-            ]
-        if not renewals and not requests:
-            return []
         jobs = [responses.job(condensation, inputs) for responses, inputs in requests]
-        sums = self.patches.sweep(condensation, jobs + [renewal.job for renewal in renewals])
-        if renewals:
-            bases = [renewal.finish(found) for renewal, found in zip(renewals, sums[len(jobs) :])]
-            self.adopt(bases, [*zip(origins, (renewal.stale for renewal in renewals))])
+        if self.is_current(condensation):
+            sums = self.patches.sweep(condensation, jobs) if jobs else []
+        else:
+            origin, changed = self._versions.nearest(condensation.stamps)
+            old = origin.basis if origin else None
+            renewal = Renewal(old, changed, condensation, self._scheme, self.patches.layers)
+            *sums, correctors = self.patches.sweep(condensation, [*jobs, renewal.job])
+            self.adopt(renewal.finish(correctors), origin, renewal.stale)
         return [request.responses.finish(found) for request, found in zip(requests, sums)]
 
-    def adopt(self, bases: list[Basis], origins: Sequence[tuple[Galerkin | None, np.ndarray | None]]) -> None:
-        self.current = [
-            Galerkin(basis, i, *self._solver_options, *origin)
-            for i, (basis, origin) in enumerate(zip(bases, origins))
-        ]
-        self._versions.keep(bases[0].condensation.stamps, self.current)
+    def adopt(self, basis: Basis, origin: Galerkin | None = None, stale: np.ndarray | None = None) -> None:
+        self.current = Galerkin(basis, *self._solver_options, origin, stale)
+        self._versions.keep(basis.condensation.stamps, self.current)

@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 
 from ..correctors.condensation import Condensation
-from ..correctors.sweep import Job
 from ..interpolation.scheme import Scheme, split_keys
 from ..runtime.rows import Rows, add, is_among, joined
 
@@ -73,17 +72,16 @@ class Renewal:
         changed: np.ndarray,
         condensation: Condensation,
         scheme: Scheme,
-        operator: int,
         layers: int | None,
     ) -> None:
         self._old, self._condensation, mesh = old, condensation, condensation.mesh
         centres = mesh.neighbours.around(changed, layers)
         near = mesh.touching.around(centres, scheme.reach)
-        seeds = scheme.seeds(condensation, operator, layers, mesh.ownership.mine(near))
+        seeds = scheme.seeds(condensation, layers, mesh.ownership.mine(near))
         self.stale = mesh.ownership.everywhere(joined(seeds[T].keys for T in mesh.ownership.mine(centres)))
         if old:
             seeds = {T: each.where(is_among(each.keys, self.stale)) for T, each in seeds.items()}
-        self.job = Job(operator, {T: each for T, each in seeds.items() if len(each.keys)})
+        self.job = {T: each for T, each in seeds.items() if len(each.keys)}
         self._reached = mesh.ownership.mine(mesh.neighbours.around(near, layers))
 
         self._kept = np.zeros(0, np.int64)
@@ -96,7 +94,7 @@ class Renewal:
         traces = dict(self._old.traces) if self._old else {}
         for T in self._reached:
             parts = [sums.pop(T)] if T in sums else []
-            if seeds := self.job.seeds.get(T):
+            if seeds := self.job.get(T):
                 parts.append(Rows(seeds.keys, seeds.traces))
             if T in traces and (is_kept := is_among(traces[T].keys, self._kept)).any():
                 parts.append(traces[T] if is_kept.all() else traces[T].where(is_kept))

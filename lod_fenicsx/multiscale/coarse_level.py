@@ -31,7 +31,7 @@ class CoarseLevel:
         self._factor = Factor(mesh.comm, dim, prefix, DEFINITE, options, own) if dim else None
         if self._factor:
             matrix, terms = _energies(condensation, keys)
-            self._factor.factorise_definite(matrix, terms, null_space_springs(condensation, 0, keys, terms))
+            self._factor.factorise_definite(matrix, terms, null_space_springs(condensation, keys, terms))
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """The boundary values of the solution for a load on the boundaries."""
@@ -75,8 +75,8 @@ def _energies(condensation: Condensation, keys: np.ndarray) -> tuple[sp.csr_arra
 
     def block(T: int) -> np.ndarray:
         condensed, (reaching, values) = condensation[T], spread.rows(T)
-        targets = reaching[:, None] == condensed.constraints[0].keys
-        traces = condensed.with_multipliers(condensed.seeds(0, reaching, values, targets))
+        targets = reaching[:, None] == condensed.constraints.keys
+        traces = condensed.with_multipliers(condensed.seeds(reaching, values, targets))
         products, cancelling = condensed.energies(traces, traces)
         terms[columns[T]] += cancelling
         return products

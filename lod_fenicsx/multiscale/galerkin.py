@@ -26,14 +26,13 @@ class Galerkin:
     def __init__(
         self,
         basis: Basis,
-        operator: int,
         options: Options | None,
         prefix: str,
         origin: "Galerkin | None" = None,
         stale: np.ndarray | None = None,
     ) -> None:
         """`origin` has the basis that this one was renewed from, in its `stale` functions."""
-        self.basis, self._operator, self.options, self.prefix = basis, operator, options, prefix
+        self.basis, self.options, self.prefix = basis, options, prefix
         self._origin: Energies | None = vars(origin).get("energies") if origin else None
         self._stale = stale
 
@@ -76,7 +75,7 @@ class Galerkin:
         return v
 
     def springs(self, diagonal: np.ndarray) -> np.ndarray:
-        return null_space_springs(self.basis.condensation, self._operator, self.basis.keys, diagonal)
+        return null_space_springs(self.basis.condensation, self.basis.keys, diagonal)
 
     @cached_property
     def _factorised(self) -> tuple[Factor, np.ndarray]:

@@ -163,9 +163,8 @@ def solve_within(
 ) -> tuple[np.ndarray, Convergence | None]:
     """The multiscale solution for a broken load and Dirichlet values, improved if there is a tolerance."""
     check_tolerance(tolerance)
-    kept = None if responses is None else [responses]
-    (u,) = method.solve(
-        in_parts(method.mesh, load), data, rhs_correction, kept, is_start=tolerance is not None
+    u = method.solve(
+        in_parts(method.mesh, load), data, rhs_correction, responses, is_start=tolerance is not None
     )
     if tolerance is None:
         return u, None

@@ -19,8 +19,8 @@ class IterationLevels:
         self, problem: FineProblem, options: Options | None = None, prefix: str = "lod_iteration_"
     ) -> None:
         self._solver_options = options, prefix
-        self._monitor, self._schemes = problem.monitor, [OneMeshScheme(problem, is_independent=False)]
-        self._condenser = Condenser(self._schemes)
+        self._monitor, self._scheme = problem.monitor, OneMeshScheme(problem, is_independent=False)
+        self._condenser = Condenser(self._scheme)
         self._factors = Memo[Cholesky]()
         self._latest: TwoLevel | None = None
 
@@ -30,7 +30,7 @@ class IterationLevels:
         if condensation is None:
             condensation = self._condenser.follow(stiffness)
         if self._latest is None:
-            forecast = Forecast(self._schemes, condensation)
+            forecast = Forecast(self._scheme, condensation)
             forecast.require(forecast.iteration() + (0 if is_given else forecast.condensation()))
         if self._latest is None or self._latest.condensation is not condensation:
             self._latest = None  # Two would double the memory.

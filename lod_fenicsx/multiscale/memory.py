@@ -1,7 +1,5 @@
 """Estimates of the memory that work will add, made before it. The factors are fitted to measured peaks."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..correctors.condensation import Condensation
@@ -16,15 +14,14 @@ OBJECTS = 1500  # numbers' worth of small arrays and Python objects for each sub
 class Forecast:
     """For this rank, in bytes. Without a condensation, it takes the fewest modes that there can be."""
 
-    def __init__(self, schemes: Sequence[Scheme], condensation: Condensation | None = None) -> None:
-        self._mesh = mesh = schemes[0].mesh
+    def __init__(self, scheme: Scheme, condensation: Condensation | None = None) -> None:
+        self._mesh = mesh = scheme.mesh
         modes = None
         if condensation:
             own = sum(each.multipliers for each in condensation.subdomains.values())
             modes = mesh.comm.allreduce(own) / mesh.size
-        expected = np.sum([scheme.expected(modes) for scheme in schemes], axis=0)
-        self._constraints, self._exact, self._seeds, self._functions = expected
-        is_shared = (mesh.copies > 1) & ~schemes[0].problem.fixed
+        self._constraints, self._exact, self._seeds, self._functions = np.array(scheme.expected(modes))
+        is_shared = (mesh.copies > 1) & ~scheme.problem.fixed
         self._dofs = np.diff(mesh.dof_starts)
         self._boundary = np.bincount(mesh.dof_subdomains() - mesh.owned.start, is_shared, len(self._dofs))
         self._trace = self._boundary + self._constraints

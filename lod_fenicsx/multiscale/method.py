@@ -1,4 +1,4 @@
-"""The steps of the method, from the coefficient to a solution, for one operator or several at once."""
+"""The steps of the method, from the coefficient to a solution."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -25,9 +25,7 @@ from .setting import Setting
 
 
 class Method:
-    """Keeps constraints, condensation, bases and coarse problems in step with the coefficient.
-
-    Several operators share the factors of all subdomains and patches, which is most of the work.
+    """Keeps constraints, condensation, basis and coarse problem in step with the coefficient.
 
     Attributes:
         only_iterates: Iterations start from their own coarse level, and the basis waits until it is used.
@@ -36,7 +34,7 @@ class Method:
     def __init__(
         self,
         setting: Setting,
-        schemes: Sequence[Scheme],
+        scheme: Scheme,
         patches: Patches,
         petrov_galerkin: bool = False,
         options: Options | None = None,
@@ -45,8 +43,8 @@ class Method:
     ) -> None:
         self.setting, self.problem = setting, setting.problem
         self.mesh, self.monitor = setting.mesh, setting.monitor
-        self.schemes, self.petrov_galerkin, self._solver_options = schemes, petrov_galerkin, (options, prefix)
-        self.condenser, self.bases = Condenser(schemes), Bases(schemes, patches, options, prefix)
+        self.scheme, self.petrov_galerkin, self._solver_options = scheme, petrov_galerkin, (options, prefix)
+        self.condenser, self.bases = Condenser(scheme), Bases(scheme, patches, options, prefix)
         self.only_iterates, self.has_started, self._has_swept = only_iterates, False, False
         self._functionals = np.zeros(0, int)
         self._condensation: Condensation | None = None
@@ -77,12 +75,14 @@ class Method:
     @property
     def galerkin(self) -> Galerkin:
         self.complete()
-        return self.bases.current[0]
+        assert self.bases.current
+        return self.bases.current
 
     @property
     def basis(self) -> Basis:
         """Its subdomains may not be factorised yet."""
-        return (self.bases.current[0] if self.bases.is_current(self.condensation) else self.galerkin).basis
+        self.bases.is_current(self.condensation)
+        return (self.bases.current or self.galerkin).basis
 
     @property
     def dim(self) -> int:
@@ -120,7 +120,7 @@ class Method:
     def start_from_file(self) -> None:
         """Read the coefficient, for a condensation and a basis that are to be adopted."""
         self.setting.read()
-        self.schemes[0].inertia = self.setting.inertia
+        self.scheme.inertia = self.setting.inertia
         self._check_memory()
 
     def adopt(self, condensation: Condensation) -> None:
@@ -131,7 +131,7 @@ class Method:
 
     def use(self, patches: Patches) -> None:
         """Go on with other patches, and keep the condensation."""
-        self.bases = Bases(self.schemes, patches, *self._solver_options)
+        self.bases = Bases(self.scheme, patches, *self._solver_options)
 
     def factorised(self) -> Condensation:
         condensation = self.condensation
@@ -155,24 +155,24 @@ class Method:
         if not requests and self.bases.is_current(condensation):
             return []
         if self.only_iterates and not self._has_swept:
-            forecast = Forecast(self.schemes, condensation)
+            forecast = Forecast(self.scheme, condensation)
             forecast.require(forecast.patches(self.layers))
         self._has_swept = True
         with self.monitor.phase("patches"):
             return self.bases.sweep(condensation, requests)
 
-    def responses(self, follows: bool = False, operator: int = 0) -> Responses:
-        return Responses(self.mesh, self.schemes[operator], operator, self.layers, follows)
+    def responses(self, follows: bool = False) -> Responses:
+        return Responses(self.mesh, self.scheme, self.layers, follows)
 
     def solve(
         self,
         load: dict[int, np.ndarray],
         data: np.ndarray,
         rhs_correction: bool = True,
-        responses: Sequence[Responses] | None = None,
+        responses: Responses | None = None,
         is_start: bool = False,
-    ) -> list[np.ndarray]:
-        """Each operator's solution for a load in parts and broken Dirichlet values, as a broken function.
+    ) -> np.ndarray:
+        """The solution for a load in parts and broken Dirichlet values, as a broken function.
 
         The start of an iteration needs no corrected input, and gets one only if a sweep is due anyway.
         If the method only iterates, the start is the solution for k = 0.
@@ -182,22 +182,19 @@ class Method:
         inputs = Inputs.single(load if rhs_correction else {}, in_parts(mesh, data))
         if is_start and self.only_iterates:
             u = self._from_coarse_level(inputs, load, data)
-            return [stiffness.null_space.normalised(stiffness.less(u, -offset))]
+            return stiffness.null_space.normalised(stiffness.less(u, -offset))
         if is_start and self.bases.is_current(condensation):
             self.complete()
             with self.monitor.phase("iteration"):
-                seeds = input_seeds(condensation, self.schemes[0], 0, inputs)
-                found = [{T: Response.of(None, each) for T, each in seeds.items()}]
+                seeds = input_seeds(condensation, self.scheme, inputs)
+                response = {T: Response.of(None, each) for T, each in seeds.items()}
         else:
-            responses = responses or [self.responses(operator=i) for i in range(len(self.schemes))]
-            found = self.complete([Request(each, inputs) for each in responses])
-        solutions = []
+            (response,) = self.complete([Request(responses or self.responses(), inputs)])
+        galerkin = self.galerkin
         with self.monitor.phase("coarse problem"):
-            for galerkin, response in zip(self.bases.current, found):
-                u = data + expand(condensation, response)  # u_0 = g − Q_k g + R_k L
-                u += self._coarse_solve(galerkin, stiffness.residual(whole(mesh, load), u))
-                solutions.append(stiffness.null_space.normalised(stiffness.less(u, -offset)))
-        return solutions
+            u = data + expand(condensation, response)  # u_0 = g − Q_k g + R_k L
+            u += self._coarse_solve(galerkin, stiffness.residual(whole(mesh, load), u))
+            return stiffness.null_space.normalised(stiffness.less(u, -offset))
 
     def two_level(self, stiffness: Stiffness | None = None) -> TwoLevel:
         """The preconditioner of the iteration, for the current stiffness or an older one."""
@@ -208,7 +205,7 @@ class Method:
             self._levels = self._levels or IterationLevels(
                 self.problem, *(self._solver_options if self.only_iterates else ())
             )
-            scheme, own = self.schemes[0], self.condensation.subdomains
+            scheme, own = self.scheme, self.condensation.subdomains
             if not isinstance(scheme, OneMeshScheme) or self.mesh.is_anywhere(
                 any(scheme.may_lack_modes(T, each.multipliers) for T, each in own.items())
             ):
@@ -219,7 +216,7 @@ class Method:
         two_level = self.two_level()
         with self.monitor.phase("iteration"):
             condensation, responses = two_level.condensation, {}
-            for T, seeds in input_seeds(condensation, self.schemes[0], 0, inputs).items():
+            for T, seeds in input_seeds(condensation, self.scheme, inputs).items():
                 responses[T] = Response(seeds.keys, condensation[T].with_multipliers(seeds), seeds.loads)
             u = data + expand(condensation, responses)
             return u + two_level.coarse_solution(self.stiffness.residual(whole(self.mesh, load), u))
@@ -227,7 +224,7 @@ class Method:
     def _check_memory(self, condensation: Condensation | None = None) -> None:
         """Before the first build: at once, and again when the modes are known."""
         if not self.has_started:
-            forecast = Forecast(self.schemes, condensation)
+            forecast = Forecast(self.scheme, condensation)
             then = forecast.iteration() if self.only_iterates else forecast.patches(self.layers)
             forecast.require(forecast.condensation() + then)
 
@@ -238,7 +235,7 @@ class Method:
             )
         if not self.has_started:
             inertia.check_dimension(self.problem.stiffness)
-        self.schemes[0].inertia = inertia
+        self.scheme.inertia = inertia
 
     def _coarse_solve(self, galerkin: Galerkin, residual: np.ndarray) -> np.ndarray:
         if not self.petrov_galerkin:

@@ -36,15 +36,13 @@ def stack(vectors: dict[int, dict[int, np.ndarray]]) -> dict[int, Rows]:
     return {T: Rows(np.fromiter(rows, np.int64), np.array([*rows.values()])) for T, rows in found.items()}
 
 
-def input_seeds(
-    condensation: Condensation, scheme: Scheme, operator: int, inputs: Inputs
-) -> dict[int, Seeds]:
+def input_seeds(condensation: Condensation, scheme: Scheme, inputs: Inputs) -> dict[int, Seeds]:
     """The liftings, with L_T less what the Dirichlet values themselves put on T."""
     ambient = ambient_values(condensation.stiffness, *inputs) if isinstance(scheme, OneMeshScheme) else None
     if ambient and len(ambient.keys):
         seeds = _liftings_around(condensation, scheme, inputs.data, ambient)
     else:
-        seeds = scheme.liftings(condensation, operator, inputs.data)
+        seeds = scheme.liftings(condensation, inputs.data)
     for T in inputs.loads.keys() | inputs.data.keys():
         condensed, parts = condensation[T], [inputs.loads[T]] if T in inputs.loads else []
         if data := inputs.data.get(T):
@@ -75,10 +73,10 @@ def _liftings_around(
         for T, each in condensation.subdomains.items()
         if each.fixed.any()
     }
-    seeds = scheme.liftings(condensation, 0, rests)
+    seeds = scheme.liftings(condensation, rests)
     for T, each in condensation.subdomains.items():
         free = constants[T] * ~each.fixed
-        own = each.seeds(0, ambient.keys, free[:, each.boundary], free @ each.constraints[0].rows.T)
+        own = each.seeds(ambient.keys, free[:, each.boundary], free @ each.constraints.rows.T)
         parts = [own, seeds[T]] if T in seeds else [own]
         traces = add([Rows(part.keys, part.traces) for part in parts])
         targets = add([Rows(part.keys, part.targets) for part in parts])
@@ -116,11 +114,9 @@ class Responses:
     Call `job`, give that to a sweep, and its result to `finish`.
     """
 
-    def __init__(
-        self, mesh: Decomposition, scheme: Scheme, operator: int, layers: int | None, follows: bool
-    ) -> None:
+    def __init__(self, mesh: Decomposition, scheme: Scheme, layers: int | None, follows: bool) -> None:
         """Unless it `follows` changes, or with patches that cover the domain, all pieces are one."""
-        self._mesh, self._scheme, self._operator, self._layers = mesh, scheme, operator, layers
+        self._mesh, self._scheme, self._layers = mesh, scheme, layers
         self._patches = (
             mesh.neighbours.patches(np.array(mesh.owned), layers) if follows and layers is not None else None
         )
@@ -128,15 +124,14 @@ class Responses:
         self._sums = Memo[Response]()
 
     def job(self, condensation: Condensation, inputs: Inputs) -> Job:
-        mesh, seeds = self._mesh, input_seeds(condensation, self._scheme, self._operator, inputs)
+        mesh, seeds = self._mesh, input_seeds(condensation, self._scheme, inputs)
         self._stamps = self._centre_stamps(condensation, seeds)
         version, self._stale = self._versions.nearest(self._stamps)
         self._pieces, old = version or ({}, {})
         stale = set(mesh.ownership.mine(self._stale))
         self._seeds = {T: each if T in stale else old[T] for T, each in seeds.items()}
         spacing = 0 if self._patches is None else _INPUTS
-        renamed = {T: each._replace(keys=each.keys + spacing * T) for T, each in seeds.items() if T in stale}
-        return Job(self._operator, renamed)
+        return {T: each._replace(keys=each.keys + spacing * T) for T, each in seeds.items() if T in stale}
 
     def finish(self, sums: dict[int, Rows]) -> dict[int, Response]:
         """The responses where they reach. Those that did not change are the same objects as before."""

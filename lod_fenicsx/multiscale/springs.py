@@ -7,9 +7,7 @@ import scipy.sparse as sp
 from ..correctors.condensation import Condensation
 
 
-def null_space_springs(
-    condensation: Condensation, operator: int, keys: np.ndarray, diagonal: np.ndarray
-) -> np.ndarray:
+def null_space_springs(condensation: Condensation, keys: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     """Stiffnesses on as few functions as hold the null space. A balanced load leaves them unstretched."""
     null, stiffnesses = condensation.stiffness.null_space, np.zeros(len(keys))
     if not null.size:
@@ -17,7 +15,7 @@ def null_space_springs(
     # The coefficients of a null vector are its values of the constraints.
     entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
     for T, condensed in condensation.subdomains.items():
-        (own, C, *_), (numbers, vectors) = condensed.constraints[operator], null.on_subdomain(T)
+        (own, C, *_), (numbers, vectors) = condensed.constraints, null.on_subdomain(T)
         rows = keys.searchsorted(own).repeat(len(numbers))
         entries.append(((C @ vectors.T).ravel(), rows, np.tile(numbers, len(own))))
     values, *places = map(np.concatenate, zip(*entries))

@@ -57,6 +57,6 @@ def balanced_flow(method: Method, flow: FlowFunctional, u: np.ndarray, L: ufl.Fo
     product of those of u and z.
     """
     assembler, (robin, share) = method.problem.assembler, flow_problem(method, flow)
-    (adjoint,) = method.solve(in_parts(method.mesh, robin), share, is_start=method.only_iterates)
+    adjoint = method.solve(in_parts(method.mesh, robin), share, is_start=method.only_iterates)
     own = robin @ u + adjoint @ (assembler.vector(L) - method.stiffness.times(u))
     return float(method.mesh.comm.allreduce(own) + sum(map(assembler.scalar, flow.boundary_terms(L))))

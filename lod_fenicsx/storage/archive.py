@@ -55,7 +55,7 @@ def restore(method: Method, names: Names, keys: np.ndarray, saved: dict[int, Sav
         entries = constraints.rows[rows].take(place, axis=1)
         constraints = Constraints(ours[rows], entries, constraints.norms[rows], constraints.relaxation, modes)
         subdomains[T] = condensed = Condensed(
-            stiffness, T, kept[place], [constraints], sources.take(place, axis=1)
+            stiffness, T, kept[place], constraints, sources.take(place, axis=1)
         )
 
         boundary = place[condensed.boundary]
@@ -65,7 +65,7 @@ def restore(method: Method, names: Names, keys: np.ndarray, saved: dict[int, Sav
         traces[T] = Rows(np.sort(ours), functions.values[np.argsort(ours)].take(columns, axis=1))
     condensation = method.condenser.adopt(stiffness, subdomains)
     method.adopt(condensation)
-    method.bases.adopt([Basis(condensation, np.sort(names.of(keys)), traces)], [(None, None)])
+    method.bases.adopt(Basis(condensation, np.sort(names.of(keys)), traces))
 
 
 def read_header(path: Path) -> dict[str, Any]:

@@ -183,7 +183,7 @@ def _record(method: Method, T: int, centres: np.ndarray) -> Arrays:
     roles = np.where(condensed.fixed, FIXED, INTERIOR).astype(np.int8)
     roles[condensed.boundary] = KEPT
 
-    (constraints,), (keys, traces) = condensed.constraints, method.galerkin.basis.traces[T]
+    constraints, (keys, traces) = condensed.constraints, method.galerkin.basis.traces[T]
     boundary = np.argsort(np.argsort(order)[condensed.boundary])
     modes = constraints.rows[:0] if constraints.modes is None else constraints.modes
     counts = len(constraints.keys), len(modes), len(condensed.sources), *traces.shape

@@ -245,7 +245,7 @@ class Model:
         )
         layers = None if self._layers is None else max(2, self._layers)
         method = Method(
-            setting, [OneMeshScheme(setting.problem, inertia=inertia)], Patches(setting.monitor, layers)
+            setting, OneMeshScheme(setting.problem, inertia=inertia), Patches(setting.monitor, layers)
         )
         method.start_from(system.basis.condensation.stiffness)
         return _system(method, inertia, system.terminals)
