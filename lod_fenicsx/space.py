@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from .fine.forms import space_of
-from .fine.spaces import check_function
+from .fine.spaces import renumbered
 from .interpolation import Interpolation
 from .interpolation.nested.diagnosis import Diagnosis
 from .multiscale import projection
@@ -148,7 +148,7 @@ class MultiscaleSpace:
     def estimate_error(self, uh: fem.Function, L: ufl.Form) -> float:
         """The relative energy error of uh against the fine solution that has the same Dirichlet values."""
         method = self._method
-        check_function(uh, "uh", method.mesh.V)
+        uh = renumbered(uh, "uh", method.mesh.V)
         load = method.problem.assembler.vector(L)
         error = self._solver.estimate(method.stiffness, load, method.mesh.pull(uh.x.array))
         if not method.setting.is_current():
@@ -167,7 +167,7 @@ class MultiscaleSpace:
         `through` is facet tags, with a tag, or one of the space's own `bcs`. Each component costs one solve.
         """
         method = self._method
-        check_function(uh, "uh", method.mesh.V)
+        uh = renumbered(uh, "uh", method.mesh.V)
         u = method.mesh.pull(uh.x.array)
         flows = [balanced_flow(method, flow, u, L) for flow in flow_functionals(method, Flow(through, tag))]
         return np.array(flows) if uh.ufl_shape else flows[0]

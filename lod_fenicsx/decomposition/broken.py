@@ -8,7 +8,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from ..meshing.building import cellwise_function
-from ..meshing.cells import is_curved
+from ..meshing.cells import cell_nodes, is_curved
 from ..runtime.parallel import Route
 from ..runtime.rows import starts_of
 from .bisection import common_ancestors
@@ -96,10 +96,13 @@ class Decomposition:
 
     def function(self, broken: np.ndarray, into: fem.Function | None = None) -> fem.Function:
         """A broken function as a DOLFINx one, with its ghosts up to date."""
-        u, values = fem.Function(self.V, name="u") if into is None else into, self.join(broken)
+        u, values = fem.Function(self.V, name="u"), self.join(broken)
         u.x.array[: len(values)] = values
         u.x.scatter_forward()
-        return u
+        if into is None:
+            return u
+        into.interpolate(u)  # It may number its dofs differently, or share its array with other fields.
+        return into
 
     def cell_function(self, values: np.ndarray, name: str) -> fem.Function:
         """A value on each fine cell, as a DG0 Function."""
@@ -187,5 +190,5 @@ def _node_positions(V: fem.FunctionSpace) -> np.ndarray:
     if V.ufl_element().degree > 1 or is_curved(V.mesh):
         return V.tabulate_dof_coordinates()
     point = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.int32)
-    point[V.dofmap.list[:, vertex_dofs(V)]] = V.mesh.geometry.dofmaps[0]
+    point[V.dofmap.list[:, vertex_dofs(V)]] = cell_nodes(V.mesh)
     return V.mesh.geometry.x[point]

@@ -1,11 +1,13 @@
 """The shapes of the subdomains: their widths, also where cells are stretched, and their outlines."""
 
+import basix
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..meshing.cells import OBLIQUE
 from ..runtime.compiled import compiled
 from .broken import Decomposition
+from .numbering import vertex_dofs
 from .partition import cells_in_a_box
 
 HARMLESS_STRETCH = 1.5
@@ -32,10 +34,7 @@ def widths_in_nodes(mesh: Decomposition) -> dict[int, float]:
 
 def outlines(mesh: Decomposition) -> np.ndarray:
     """The edges around the subdomains of a 2D mesh, indexed [edge, end, axis], on all ranks."""
-    ends = [
-        mesh.V.dofmap.dof_layout.entity_closure_dofs(1, edge)[:2]
-        for edge in range(mesh.V.mesh.ufl_cell().num_facets)
-    ]
+    ends = np.take(vertex_dofs(mesh.V), basix.topology(mesh.V.mesh.basix_cell())[1])
     edges = np.sort(mesh.cells[:, ends].reshape(-1, 2), axis=1).astype(np.int64)
     _, first, counts = np.unique(edges @ [len(mesh.x), 1], return_index=True, return_counts=True)
     return mesh.ownership.gather(mesh.x[edges[first[counts == 1]], :2])

@@ -32,7 +32,13 @@ def times(mesh: Decomposition, matrix: BrokenMatrix, u: np.ndarray) -> np.ndarra
 
 def values_stamp(form: ufl.Form) -> int:
     """Of the values that a form's Functions and Constants have on this rank."""
-    return stamp(*(f.x.array for f in form.coefficients()), *(c.value for c in form.constants()))
+    return stamp(*map(_own_values, form.coefficients()), *(c.value for c in form.constants()))
+
+
+def _own_values(f: fem.Function) -> np.ndarray:
+    """The array of `w.sub(i)` holds the other fields of w too."""
+    space = f.function_space
+    return f.x.array[unrolled(space.dofmap.list, space.dofmap.bs)] if space.component() else f.x.array
 
 
 class Assembler:
@@ -163,7 +169,7 @@ class _PointTerms:
             trial = form.arguments()[1]
             self._unit = fem.Constant(self._mesh.V.mesh, np.zeros(trial.ufl_shape))
             form = ufl.replace(form, {trial: self._unit})
-        self._form = assembler.compile(form)
+        self._form = assembler.compile(forms.on_space(form, self._mesh.V))
 
     def read(self) -> list[int]:
         """The owned subdomains where the values have changed."""

@@ -56,6 +56,13 @@ class Pattern(NamedTuple):
         return SparseBlock(self.indptr, self.indices, data)
 
 
+def positive_diagonal(K: SparseBlock, block: int) -> np.ndarray:
+    """A scale for each dof. Across a bar of a truss there is no stiffness, and the node's stands in."""
+    diagonal = np.abs(K.diagonal()).reshape(-1, block)
+    stiffest = diagonal.max(axis=1, keepdims=True)
+    return np.where(diagonal > 1e-14 * stiffest, diagonal, stiffest).ravel()
+
+
 @compiled
 def cells_at_dofs(cells: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The cells at dof i are `found[starts[i]:starts[i + 1]]`."""

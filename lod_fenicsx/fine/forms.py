@@ -56,6 +56,12 @@ def _check_rank(form: ufl.Form, name: str, rank: int) -> None:
         raise ValueError(f"The form {name} needs {needs}.")
 
 
+def on_space(form: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:
+    """The form with the test and trial functions of V, so that it assembles in V's numbering."""
+    others = [each for each in form.arguments() if each.ufl_function_space() is not V]
+    return ufl.replace(form, {each: ufl.Argument(V, each.number()) for each in others}) if others else form
+
+
 def is_zero(form: ufl.Form) -> bool:
     """Whether UFL has simplified a load such as `0 * v * dx` to one without a test function."""
     if isinstance(form, ufl.Form):

@@ -9,6 +9,7 @@ import ufl
 from ..runtime.parallel import warn
 from ..runtime.versions import stamp
 from .assembler import Assembler, BrokenMatrix, FollowedForm
+from .assembly import positive_diagonal
 from .checks import check_mass
 from .forms import check_form
 from .stiffness import Stiffness
@@ -48,7 +49,8 @@ class Inertia:
         mesh, total = stiffness.mesh, 0.0
         ball = pi ** (mesh.dim / 2) / gamma(mesh.dim / 2 + 1)
         for T, M in self.blocks.items():
-            phases = 3 * mesh.dim * self.sigma * M.diagonal() / np.abs(stiffness.blocks[T].diagonal())
+            rates = positive_diagonal(stiffness.blocks[T], mesh.block) / M.diagonal()
+            phases = 3 * mesh.dim * self.sigma / rates
             shares = np.minimum(1, ball * (phases / (2 * pi) ** 2) ** (mesh.dim / 2))
             total += shares @ (1 / mesh.copies[mesh.dofs_of(T)])
         return float(mesh.comm.allreduce(total))

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from ..runtime.versions import stamp
 from .assembler import Assembler, FollowedForm
+from .assembly import positive_diagonal
 from .checks import NOT_FINITE_MESSAGE, check_elements
 from .dirichlet import Dirichlet
 from .null_space import Motions
@@ -61,7 +62,7 @@ class FineProblem:
         if mesh.is_anywhere(any(abs(s - s.mT).max() > 1e-11 * abs(s).max() for s in springs.values())):
             raise ValueError("A dP term of the form a is not symmetric. Use a symmetric tensor.")
         for T, K in blocks.items():
-            diagonal = np.abs(K.diagonal())
+            diagonal = positive_diagonal(K, mesh.block)
             has_negative = T in springs and np.linalg.eigvalsh(springs[T]).min() < 0
             summaries[T] = stamp(K.data), doubtful[T] or has_negative, diagonal.min(), diagonal.max()
 

@@ -17,6 +17,8 @@ def check_space(V: fem.FunctionSpace) -> None:
     element = V.ufl_element()
     if element.is_mixed or len(element.reference_value_shape) > 1 or element.is_symmetric:
         raise ValueError(f"Mixed and tensor-valued spaces are not supported. {_REMEDY}")
+    if V.component():
+        raise ValueError("A sub-space has no dofs of its own. Use the collapsed one: W.sub(i).collapse()[0].")
     is_lagrange = element.family_name in ("P", "Q") and not element.discontinuous
     if not is_lagrange or not V.element.interpolation_ident or V.element.needs_dof_transformations:
         kind = "discontinuous " if element.discontinuous else ""
@@ -32,8 +34,17 @@ def check_function(u: fem.Function, name: str, V: fem.FunctionSpace) -> None:
         raise ValueError(f"{name} must be a Function on the space of the form a.")
 
 
+def renumbered(u: fem.Function, name: str, V: fem.FunctionSpace) -> fem.Function:
+    """A copy of a user's Function on V itself, whose array can be read in V's numbering."""
+    check_function(u, name, V)
+    u.x.scatter_forward()
+    copy = fem.Function(V, name=u.name)
+    copy.interpolate(u)
+    return copy
+
+
 def is_like(space: fem.FunctionSpace, V: fem.FunctionSpace) -> bool:
-    """Spaces that were made separately from one mesh and element have the same dofs."""
+    """Whether both have the same functions. A sub-space, collapsed or not, numbers their dofs differently."""
     return space.ufl_domain() == V.ufl_domain() and space.ufl_element() == V.ufl_element()
 
 

@@ -8,7 +8,7 @@ import scipy.linalg
 from ..correctors.condensation import Condensation, Condensed, Constraints, Seeds, dof_points
 from ..correctors.packed import Cholesky
 from ..decomposition.shapes import widths_in_nodes
-from ..fine.assembly import SparseBlock
+from ..fine.assembly import SparseBlock, positive_diagonal
 from ..fine.inertia import Inertia
 from ..fine.null_space import rigid_motions
 from ..fine.problem import FineProblem
@@ -141,7 +141,7 @@ class OneMeshScheme(Scheme):
 
     def _on_subdomain(self, K: SparseBlock, T: int) -> Constraints:
         mesh = self.mesh
-        weights = np.abs(K.diagonal()) / (2 * mesh.dim * self._widths[T] ** 2)
+        weights = positive_diagonal(K, mesh.block) / (2 * mesh.dim * self._widths[T] ** 2)
         if self.inertia:
             W = K.having(self.inertia.sigma / self._cutoff * self.inertia.blocks[T].data)
             W.data[K.diagonal_places()] += weights

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from ..meshing.cells import bounding_box, mesh_of, owned_cells, require_supported
 from ..meshing.curved import bulges
-from ..meshing.sampling import degree_of, positions_in_cells, prepare, values_in_cells
+from ..meshing.sampling import cell_entries, degree_of, positions_in_cells, prepare, values_in_cells
 
 _BATCH = 2**18  # Points that are placed at once.
 
@@ -20,7 +20,8 @@ def check_displacement(displacement: fem.Function, scale: float) -> None:
     if displacement.ufl_shape != (2,):
         raise ValueError(f"displacement needs 2 components, not the shape {displacement.ufl_shape}.")
     prepare(displacement)
-    is_finite = np.isfinite(scale) and np.isfinite(displacement.x.array).all()
+    values = displacement.x.array[cell_entries(displacement.function_space, slice(None))]
+    is_finite = np.isfinite(scale) and np.isfinite(values).all()
     if not displacement.function_space.mesh.comm.allreduce(is_finite, MPI.LAND):
         raise ValueError("The displacement and its scale must be finite.")
 

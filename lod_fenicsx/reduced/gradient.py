@@ -37,12 +37,11 @@ def gradient(
     terms = [-_at(problem.a, z, u), *([] if is_zero(L) else [_at(L, z)])]
     terms += [_at(form, u) for form in (flow.robin_terms if flow else outputs.forms.values())]
     terms += flow.boundary_terms(L) if flow else []
-    result = fem.Function(A.function_space, name="gradient")
-    for term in terms:
-        if (
-            A in term.coefficients()
-            and not (derivative := expand_derivatives(ufl.derivative(term, A))).empty()
-        ):
+    space = A.function_space.collapse()[0] if A.function_space.component() else A.function_space
+    result = fem.Function(space, name="gradient")
+    for term in (each for each in terms if A in each.coefficients()):
+        derivative = expand_derivatives(ufl.derivative(term, A, ufl.TestFunction(space)))
+        if not derivative.empty():
             fem.assemble_vector(result.x.array, problem.assembler.compile(derivative))
     result.x.scatter_reverse(la.InsertMode.add)
     result.x.scatter_forward()

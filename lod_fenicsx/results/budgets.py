@@ -4,17 +4,17 @@ They are read by putting cellwise constants in place of the test function or of 
 own quadrature is used, and a coefficient needs no name.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.core.expr import Expr
 
-from ..fine.forms import is_zero
-from .vectors import accumulate
+from ..fine.forms import is_zero, on_space, part
+from .vectors import accumulate, zero_vector
 
 
 class Budgets:
@@ -24,9 +24,11 @@ class Budgets:
         self._v, self._u = a.arguments()
         self._V, self._mesh = uh.function_space, uh.function_space.mesh
         self._a = expand_derivatives(a)
-        self._residual = -ufl.replace(self._a, {self._u: uh})
-        if not is_zero(L):
-            self._residual += ufl.replace(L, {L.arguments()[0]: self._v})
+        # They stay apart, since DOLFINx cannot compile a sum of forms with different tags.
+        self._residual = [
+            -ufl.replace(self._a, {self._u: uh}),
+            *([] if is_zero(L) else [on_space(L, self._V)]),
+        ]
         self._count = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
 
     def sources(self) -> np.ndarray:
@@ -47,7 +49,7 @@ class Budgets:
             unit.value[:] = direction
             columns.append(
                 self._integrate(
-                    self._a,
+                    [self._a],
                     "cell",
                     (dim,),
                     lambda w: _split(self._v, gradient=w) | _split(self._u, gradient=unit),
@@ -61,23 +63,24 @@ class Budgets:
 
     def transfers(self) -> np.ndarray:
         """How much more they let out if u rises by 1, indexed [cell, facet]."""
-        return self._on_each_facet(self._a, _split(self._u, value=ufl.as_ufl(1.0)))
+        return self._on_each_facet([self._a], _split(self._u, value=ufl.as_ufl(1.0)))
 
     def at_dofs(self, *kinds: str) -> np.ndarray:
         """The residual's integrals of some kinds at the local dofs, ghosts included."""
-        vector = la.vector(self._V.dofmap.index_map)
-        if integrals := [each for each in self._residual.integrals() if each.integral_type() in kinds]:
-            fem.assemble_vector(vector.array, fem.form(ufl.Form(integrals)))
+        vector = zero_vector(self._V)
+        for form in self._residual:
+            if chosen := part(form, *kinds):
+                fem.assemble_vector(vector.array, fem.form(chosen))
         return accumulate(vector).array
 
-    def _on_each_facet(self, form: ufl.Form, others: dict[Expr, Expr]) -> np.ndarray:
+    def _on_each_facet(self, forms: list[ufl.Form], others: dict[Expr, Expr]) -> np.ndarray:
         normal = ufl.classes.ReferenceNormal(self._mesh)
         normals = basix.cell.facet_outward_normals(self._mesh.basix_cell()).tolist()
         is_facet = ufl.as_vector(
             [ufl.conditional(ufl.dot(normal, ufl.as_vector(n)) > 0.99, 1, 0) for n in normals]
         )
         return self._integrate(
-            form,
+            forms,
             "exterior_facet",
             (len(normals),),
             lambda w: _split(self._v, value=ufl.dot(w, is_facet)) | others,
@@ -85,7 +88,7 @@ class Budgets:
 
     def _integrate(
         self,
-        form: ufl.Form,
+        forms: list[ufl.Form],
         kind: str,
         shape: tuple[int, ...],
         replacements: Callable[[Expr], dict[Expr, Expr]],
@@ -93,18 +96,23 @@ class Budgets:
         """The integrals of one kind, after the replacements for a cellwise constant test function."""
         space = fem.functionspace(self._mesh, ("DG", 0, shape))
         mapping = replacements(ufl.TestFunction(space))
-        integrals = []
-        for integral in form.integrals_by_type(kind):
-            integrand = ufl.replace(integral.integrand(), mapping)
-            if extract_arguments(integrand):
-                # The test function took a degree with it.
-                degree = ufl.algorithms.estimate_total_polynomial_degree(integral.integrand())
-                metadata = {"quadrature_degree": degree} | integral.metadata()
-                integrals.append(integral.reconstruct(integrand=integrand, metadata=metadata))
-        if not integrals:
-            return np.zeros((self._count, *shape))
-        values = fem.assemble_vector(fem.form(ufl.Form(integrals))).array.reshape(-1, *shape)
-        return values[space.dofmap.list[: self._count, 0]]
+        values = zero_vector(space).array
+        for form in forms:
+            if integrals := _replaced(form.integrals_by_type(kind), mapping):
+                fem.assemble_vector(values, fem.form(ufl.Form(integrals)))
+        return values.reshape(-1, *shape)[space.dofmap.list[: self._count, 0]]
+
+
+def _replaced(integrals: Sequence[ufl.Integral], mapping: dict[Expr, Expr]) -> list[ufl.Integral]:
+    """Those that keep a test function, with the quadrature that they had."""
+    kept = []
+    for integral in integrals:
+        integrand = ufl.replace(integral.integrand(), mapping)
+        if extract_arguments(integrand):
+            degree = ufl.algorithms.estimate_total_polynomial_degree(integral.integrand())
+            metadata = {"quadrature_degree": degree} | integral.metadata()
+            kept.append(integral.reconstruct(integrand=integrand, metadata=metadata))
+    return kept
 
 
 def _split(argument: Expr, value: Expr | None = None, gradient: Expr | None = None) -> dict[Expr, Expr]:

@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from ..fine.forms import check_form, is_zero
-from ..fine.spaces import fixed_dofs
+from ..fine.spaces import fixed_dofs, renumbered
 from ..meshing.cells import cell_corners, hats, mesh_of, require_straight
 from .balancing import Facets, balanced
 from .budgets import Budgets
@@ -36,8 +36,7 @@ def conservative_flux(
     _check(a, L, uh)
     V = a.arguments()[0].ufl_function_space()
     mesh, is_fixed = V.mesh, fixed_dofs(V, bcs)
-    uh.x.scatter_forward()
-    budgets, facets = Budgets(a, L, uh), Facets(mesh)
+    budgets, facets = Budgets(a, L, renumbered(uh, "uh", V)), Facets(mesh)
     normals, volumes = _normals_and_volumes(mesh)
     dofs = V.dofmap.list[: len(volumes)]
     facet_dofs = dofs[:, V.ufl_element().entity_closure_dofs[mesh.topology.dim - 1]]

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 from mpi4py import MPI
 
-from ..fine.forms import is_zero
+from ..fine.forms import is_zero, on_space
 from ..fine.spaces import check_space, fixed_dofs
 from ..meshing.sampling import cell_entries
 from .vectors import accumulate, zero_vector
@@ -65,9 +65,9 @@ class FlowFunctional:
         self.robin_terms = [ufl.replace(form, {v: test, u: v}) for form, test in self._surface_terms(a)]
 
     def __call__(self, uh: fem.Function, L: ufl.Form) -> float:
+        """For a solution on the very space of a, with its ghosts up to date."""
         v, u = self._a.arguments()
         whole = ufl.replace(self._a, {v: self.share, u: v})
-        uh.x.scatter_forward()
         robin = sum(self._apply(form, uh) for form in self.robin_terms)
         return robin - self._apply(whole, uh) + self.offset(L)
 
@@ -94,8 +94,9 @@ class FlowFunctional:
         return [(_on_facets(form, mesh, facets), test) for facets, test in self._tests]
 
     def _apply(self, form: ufl.Form, function: fem.Function) -> float:
-        own = fem.assemble_vector(self._compile(form)).array @ function.x.array
-        return float(function.function_space.mesh.comm.allreduce(own))
+        V = function.function_space
+        own = fem.assemble_vector(self._compile(on_space(form, V))).array @ function.x.array
+        return float(V.mesh.comm.allreduce(own))
 
 
 def _boundary(mesh: Mesh) -> np.ndarray:

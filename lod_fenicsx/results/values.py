@@ -10,7 +10,7 @@ from dolfinx.mesh import EntityMap, MeshTags
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from ..fine.spaces import check_function, check_space
+from ..fine.spaces import check_space, renumbered
 from ..meshing.building import at_centroids
 from ..meshing.cells import mesh_of, owned_cells
 from .flows import FlowFunctional
@@ -63,7 +63,7 @@ def boundary_flow(
     mesh_of(uh, "uh")
     compile = partial(fem.form, entity_maps=entity_maps)
     first = FlowFunctional(a, through, tag, bcs, 0, compile)
-    check_function(uh, "uh", first.share.function_space)
+    uh = renumbered(uh, "uh", first.share.function_space)
     if not uh.ufl_shape:
         return first(uh, L)
     others = [FlowFunctional(a, through, tag, bcs, i, compile) for i in range(1, uh.ufl_shape[0])]

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from ..correctors.condensation import Constraints
 from ..decomposition.broken import Decomposition, unrolled
 from ..decomposition.partition import Partition
+from ..fine.assembly import positive_diagonal
 from ..interpolation.nested.coarse import CoarseMesh
 from ..meshing.cells import OBLIQUE, owned_cell_nodes
 from ..multiscale.method import Method
@@ -168,7 +169,7 @@ def _fingerprint(method: Method, T: int, order: np.ndarray) -> np.ndarray:
     """What tells a subdomain's matrix, and the coefficient that operators look at, from others."""
     K, pair, wave = method.problem.stiffness.blocks[T], method.setting.pair, np.empty(len(order))
     wave[order] = np.cos(np.arange(len(order)))
-    diagonal = np.abs(K.diagonal())
+    diagonal = positive_diagonal(K, method.mesh.block)
     mean = np.log(pair.coefficient.values[method.mesh.cells_of(T)]).mean() if pair else 0
     return np.append((np.log(diagonal) + K.times(wave[None])[0] / diagonal)[order], mean)
 

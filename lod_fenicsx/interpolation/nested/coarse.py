@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from ...decomposition.bisection import bisect
 from ...decomposition.neighbours import Neighbours
-from ...meshing.cells import require_straight
+from ...meshing.cells import cell_nodes, require_straight
 from .reference import ReferenceCell
 
 
@@ -73,7 +73,7 @@ class CoarseMesh:
 def _gather(mesh: dolfinx.mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
     """The vertex numbers and the vertex positions of all cells."""
     topology = mesh.topology
-    geometry = mesh.geometry.dofmaps[0]
+    geometry = cell_nodes(mesh)
     owned = topology.index_map(topology.dim).size_local
     vertices = topology.connectivity(topology.dim, 0).array[: owned * geometry.shape[1]]
     vertices = topology.index_map(0).local_to_global(vertices).reshape(owned, geometry.shape[1])

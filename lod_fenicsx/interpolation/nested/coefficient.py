@@ -11,6 +11,7 @@ from ...decomposition.numbering import vertex_dofs
 from ...fine.assembler import Assembler, FollowedForm
 from ...fine.checks import NOT_POSITIVE_MESSAGE
 from ...fine.forms import centroid_form
+from ...meshing.cells import cell_nodes
 from ...runtime.compiled import compiled
 from ...runtime.versions import stamp
 from .reference import ReferenceCell
@@ -40,7 +41,7 @@ class CoefficientReader:
         if not (chosen := self._form.changes()).any():
             return self._latest
         mesh, geometry, children = self._mesh, self._mesh.V.mesh.geometry, self._form.children(chosen)
-        nodes = geometry.dofmaps[0].take(children.cells, axis=0)
+        nodes = cell_nodes(mesh.V.mesh).take(children.cells, axis=0)
         volumes = self._reference.one_point_volumes(geometry.x, nodes)
         nodes = np.ascontiguousarray(nodes[:, np.argsort(vertex_dofs(mesh.V))])
         energies = _linear_energies(self._form.tensors(children), geometry.x, nodes)
