@@ -12,10 +12,10 @@ from dolfinx import fem
 from .fine import forms
 from .fine.assembler import Load
 from .fine.spaces import check_function
-from .fine.stiffness import Stiffness
 from .interpolation import Interpolation
 from .interpolation.nested.diagnosis import Diagnosis
 from .multiscale.iteration import check_tolerance
+from .reduced.flows import Flow, Solved, balanced_flow
 from .solver import AUTO, Auto, Solver
 from .space import MultiscaleSpace, space_of_solver
 
@@ -86,7 +86,7 @@ class LinearProblem:
         self._L, self._rhs_correction, self._tolerance = L, rhs_correction, tolerance
         self._load, self._responses = Load(method.problem.assembler, L), method.responses(follows=True)
         self._u = fem.Function(V, name="u") if u is None else u
-        self._last: tuple[Stiffness, np.ndarray, np.ndarray] | None = None
+        self._last: Solved | None = None
 
     @property
     def u(self) -> fem.Function:
@@ -109,7 +109,7 @@ class LinearProblem:
         self._solver.refresh()
         load = self._load.vector()
         u = self._solver.solve(load, None, self._rhs_correction, self._tolerance, self._responses)
-        self._last = self._method.stiffness, load, u
+        self._last = Solved.of(self._method, self._L, load, u)
         return self._method.mesh.function(u, self._u)
 
     def estimate_error(self) -> float:
@@ -117,15 +117,17 @@ class LinearProblem:
 
         Later changes, to the data or to `u`, do not count. It solves first if need be.
         """
-        self._solution()
-        assert self._last is not None
-        return self._solver.estimate(*self._last)
+        last = self._solved()
+        return self._solver.estimate(last.stiffness, last.load, last.u)
 
     def boundary_flow(
         self, through: dolfinx.mesh.MeshTags | fem.DirichletBC, tag: int | Sequence[int] | None = None
     ) -> float | np.ndarray:
-        """The outward flow or force through tagged facets, or into one of `bcs`. All flows balance."""
-        return self._space.boundary_flow(self._solution(), self._L, through, tag)
+        """The outward flow or force through tagged facets, or into one of `bcs`. All flows balance.
+
+        It is that of the last solve, whatever has changed since. It solves first if need be.
+        """
+        return balanced_flow(self._method, Flow(through, tag), self._solved())
 
     def diagnose(self) -> Diagnosis:
         """Check the paper's assumptions on the coefficient and the coarse mesh. No patch is solved."""
@@ -136,8 +138,11 @@ class LinearProblem:
             self._method.setting.read()
         return self._solver.diagnose()
 
-    def _solution(self) -> fem.Function:
-        return self.solve() if self._last is None else self._u
+    def _solved(self) -> Solved:
+        if self._last is None:
+            self.solve()
+        assert self._last is not None
+        return self._last
 
 
 def _check_names(options: dict[str, Any]) -> None:

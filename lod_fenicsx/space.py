@@ -27,7 +27,7 @@ from .reduced.answers import Answers
 from .reduced.dynamics.model import Model
 from .reduced.dynamics.moving import MovingSource
 from .reduced.eigen import eigenpairs
-from .reduced.flows import Flow, balanced_flow, flow_functionals
+from .reduced.flows import Flow, Solved, balanced_flow, require_current
 from .reduced.gradient import gradient
 from .reduced.terminals import Input, Output
 from .runtime.parallel import collective, on_root, share, warn
@@ -167,10 +167,10 @@ class MultiscaleSpace:
         `through` is facet tags, with a tag, or one of the space's own `bcs`. Each component costs one solve.
         """
         method = self._method
-        uh = renumbered(uh, "uh", method.mesh.V)
-        u = method.mesh.pull(uh.x.array)
-        flows = [balanced_flow(method, flow, u, L) for flow in flow_functionals(method, Flow(through, tag))]
-        return np.array(flows) if uh.ufl_shape else flows[0]
+        u = method.mesh.pull(renumbered(uh, "uh", method.mesh.V).x.array)
+        require_current(method)
+        solved = Solved.of(method, L, method.problem.assembler.vector(L), u)
+        return balanced_flow(method, Flow(through, tag), solved)
 
     def diagnose(self) -> Diagnosis:
         """Check the paper's assumptions on the coefficient and the coarse mesh."""

@@ -6,6 +6,7 @@ from dolfinx import mesh as dmesh
 from dolfinx.fem.petsc import LinearProblem
 from mpi4py import MPI
 
+import lod_fenicsx as lod
 from lod_fenicsx.results.values import boundary_flow, energy_error, flux, l2_error, point_source, point_values
 
 COMM = MPI.COMM_WORLD
@@ -81,6 +82,22 @@ def test_all_flows_and_sources_balance():
     assert square.flow(well) > 1
     assert sum(flows) + square.flow(well) == pytest.approx(3 + 5 - 1, abs=1e-10)
     assert square.flow(square.tags, [LEFT, TOP]) == pytest.approx(flows[0] + flows[3])
+
+
+@pytest.mark.parametrize("follows", [False, True])
+def test_a_problems_flows_are_those_of_its_last_solve(follows):
+    square = Square(source=3.0, robin=2.0, inflow=1.5, strengths=(1, 2))
+    square.solve(*(bcs := [square.side(LEFT, 0.5)]))
+    expected = square.flows()
+    problem = lod.LinearProblem(square.a, square.L, bcs=bcs, subdomains=4, tolerance=1e-9)
+    uh = problem.solve()
+    for function in (uh, square.A):
+        function.x.array[:] += 5
+    for constant in (*square.a.constants(), *square.L.constants(), bcs[0].g):
+        constant.value[...] = 7
+    if follows:
+        problem.space.update()
+    assert np.allclose([problem.boundary_flow(square.tags, side) for side in SIDES], expected, atol=1e-6)
 
 
 def test_corners_are_shared_and_natural_terms_on_dirichlet_sides_do_not_count():

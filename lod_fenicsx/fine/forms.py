@@ -62,6 +62,16 @@ def on_space(form: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:
     return ufl.replace(form, {each: ufl.Argument(V, each.number()) for each in others}) if others else form
 
 
+def with_surface_data_copied(form: ufl.Form) -> ufl.Form:
+    """The form, with `ds` terms that keep the values which their Functions and Constants have now."""
+    if is_zero(form) or not (surface := part(form, "exterior_facet")):
+        return form
+    mesh = form.arguments()[0].ufl_function_space().mesh
+    copies = {each: each.copy() for each in surface.coefficients()}
+    copies |= {each: fem.Constant(mesh, each.value.copy()) for each in surface.constants()}
+    return ufl.replace(form, copies)
+
+
 def is_zero(form: ufl.Form) -> bool:
     """Whether UFL has simplified a load such as `0 * v * dx` to one without a test function."""
     if isinstance(form, ufl.Form):

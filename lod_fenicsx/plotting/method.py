@@ -20,7 +20,7 @@ from ..decomposition.shapes import outlines
 from ..fine.coefficients import cell_stiffnesses
 from ..interpolation.nested.coverage import COVERED, FAR, LOW, UNCOVERED
 from ..interpolation.nested.diagnosis import LARGE_KAPPA, Diagnosis
-from ..space import MultiscaleSpace, method_of
+from ..space import MultiscaleSpace, method_of, solver_of
 from .functions import plot
 
 _STATES = {
@@ -126,7 +126,7 @@ def _plot_decay(space: MultiscaleSpace, function: fem.Function, ax: Axes | None,
 
 
 def _coefficient(space: MultiscaleSpace) -> fem.Function:
-    setting = method_of(space).setting
+    setting = solver_of(space).in_use().setting
     values = setting.pair.coefficient.values if setting.pair else cell_stiffnesses(setting.problem)
     return setting.mesh.cell_function(values, "coefficient")
 

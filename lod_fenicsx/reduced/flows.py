@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -9,6 +10,9 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from ..fine.assembler import in_parts
+from ..fine.forms import with_surface_data_copied
+from ..fine.problem import FineProblem
+from ..fine.stiffness import Stiffness
 from ..multiscale.method import Method
 from ..results.flows import FlowFunctional
 
@@ -25,13 +29,30 @@ class Flow:
     component: int | None = None
 
 
-def flow_functionals(method: Method, flow: Flow) -> list[FlowFunctional]:
+class Solved(NamedTuple):
+    """All that the flows of a solution depend on. Later changes to the user's data do not reach it.
+
+    Attributes:
+        load, u: Broken vectors.
+        a, L: Only their `ds` terms are read, and those hold copies of their data.
+    """
+
+    stiffness: Stiffness
+    load: np.ndarray
+    u: np.ndarray
+    a: ufl.Form
+    L: ufl.Form
+
+    @classmethod
+    def of(cls, method: Method, L: ufl.Form, load: np.ndarray, u: np.ndarray) -> "Solved":
+        return cls(method.stiffness, load, u, *map(with_surface_data_copied, (method.problem.a, L)))
+
+
+def flow_functionals(problem: FineProblem, a: ufl.Form, flow: Flow) -> list[FlowFunctional]:
     """One for each component that is asked for."""
-    problem = method.problem
-    require_current(method)
     return [
-        FlowFunctional(problem.a, flow.through, flow.tag, problem.dirichlet.bcs, i, problem.assembler.compile)
-        for i in (range(method.mesh.block) if flow.component is None else [flow.component])
+        FlowFunctional(a, flow.through, flow.tag, problem.dirichlet.bcs, i, problem.assembler.compile)
+        for i in (range(problem.mesh.block) if flow.component is None else [flow.component])
     ]
 
 
@@ -42,21 +63,19 @@ def require_current(method: Method, what: str = "A flow") -> None:
         )
 
 
-def flow_problem(method: Method, flow: FlowFunctional) -> tuple[np.ndarray, np.ndarray]:
-    """The broken load and Dirichlet values of a flow's adjoint solution z."""
-    robin = sum(
-        (method.problem.assembler.vector(form) for form in flow.robin_terms), np.zeros(len(method.mesh.dofs))
-    )
-    return robin, method.mesh.pull(flow.share.x.array)
-
-
-def balanced_flow(method: Method, flow: FlowFunctional, u: np.ndarray, L: ufl.Form) -> float:
-    """The flow, plus the residual at the free dofs weighted by z.
+def balanced_flow(method: Method, flow: Flow, solved: Solved) -> float | np.ndarray:
+    """The flow, plus the residual at the free dofs weighted by the flow's adjoint solution z.
 
     The z of all parts of the boundary add up to 1, so the whole residual is accounted for. The error is the
     product of those of u and z.
     """
-    assembler, (robin, share) = method.problem.assembler, flow_problem(method, flow)
-    adjoint = method.solve(in_parts(method.mesh, robin), share, is_start=method.only_iterates)
-    own = robin @ u + adjoint @ (assembler.vector(L) - method.stiffness.times(u))
-    return float(method.mesh.comm.allreduce(own) + sum(map(assembler.scalar, flow.boundary_terms(L))))
+    mesh, assembler = method.mesh, method.problem.assembler
+    method.problem.check_unmoved()
+    residual, components = solved.load - solved.stiffness.times(solved.u), []
+    for functional in flow_functionals(method.problem, solved.a, flow):
+        robin = sum(map(assembler.vector, functional.robin_terms), np.zeros(len(mesh.dofs)))
+        share = mesh.pull(functional.share.x.array)
+        adjoint = method.solve(in_parts(mesh, robin), share, is_start=method.only_iterates)
+        prescribed = sum(map(assembler.scalar, functional.boundary_terms(solved.L)))
+        components.append(float(mesh.comm.allreduce(robin @ solved.u + adjoint @ residual) + prescribed))
+    return np.array(components) if mesh.V.value_shape else components[0]

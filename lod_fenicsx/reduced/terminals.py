@@ -87,7 +87,7 @@ class OutputList:
         at_points = _at_points(mesh, [each for each in outputs if not isinstance(each, Flow | ufl.Form)])
         for j, output in enumerate(outputs):
             if isinstance(output, Flow):
-                for flow in flow_functionals(method, output):
+                for flow in flow_functionals(method.problem, method.problem.a, output):
                     self.flows[len(self._terms)] = flow
                     self._terms.append([Load(assembler, form).update for form in flow.robin_terms])
             elif isinstance(output, ufl.Form):
