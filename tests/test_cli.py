@@ -303,7 +303,7 @@ def messages(folder):
 
 
 def test_every_flag_is_real_and_stands_for_an_argument_in_a_message():
-    named = {match[1] for text in messages(".") for match in console.ARGUMENT.finditer(text)}
+    named = {quoted.rsplit("=", 1)[0] for text in messages(".") for quoted in text.split("`")[1::2]}
     known = {name for command in ("solve", "upscale") for name in vars(options.parse([command, "a.npy"]))}
     assert console.FLAGS.keys() <= named
     for flag in re.findall(r"--([\w-]+)", " ".join(console.FLAGS.values())):

@@ -15,7 +15,7 @@ from ..runtime.parallel import on_root
 from ..upscaling import Upscaled
 from ..upscaling.bounds import diagonal_of
 from ..upscaling.inputs import block_cuts
-from .fields import Grid
+from .fields import FieldFile
 from .options import UsageError
 from .outputs import write_file
 
@@ -29,7 +29,7 @@ class Blocks:
 
     found: Upscaled
     values: np.ndarray
-    grid: Grid
+    grid: FieldFile
 
     def means(self) -> np.ndarray:
         """Of the first component, by volume. That is the conductivity across a flat field."""

@@ -14,16 +14,16 @@ from ..upscaling.bounds import WIDE
 from ..upscaling.effective import no_path, wide_bounds
 from . import defaults, outputs, pictures
 from .console import Console, Report, respell
-from .fields import Grid, NoConductivity
+from .fields import FieldFile, NoConductivity
 from .grids import GridFlow
-from .meshes import Geometry
-from .model import Model, count_cells, value_range
+from .meshes import MeshFile
+from .model import Diffusion, count_cells, value_range
 
 LONG_WORK = 200_000  # From this many fine cells, progress bars go to logs and pipes too.
 
 
-def read(options: Namespace) -> GridFlow | Geometry:
-    return Geometry(options) if options.is_mesh else GridFlow(Grid(options.file, options), options)
+def read(options: Namespace) -> GridFlow | MeshFile:
+    return MeshFile(options) if options.is_mesh else GridFlow(FieldFile(options.file, options), options)
 
 
 def solve(options: Namespace, console: Console) -> Report:
@@ -89,7 +89,9 @@ def _count_subdomains(problem: LinearProblem) -> int:
     return int(value_range(numbers.function_space.mesh, numbers.x.array)[1]) + 1
 
 
-def _lower_bound(source: GridFlow | Geometry, model: Model, uh: fem.Function, report: Report) -> float | None:
+def _lower_bound(
+    source: GridFlow | MeshFile, model: Diffusion, uh: fem.Function, report: Report
+) -> float | None:
     """It warns if the effective conductivity, which is an upper bound, is far above."""
     is_field = isinstance(source, GridFlow)
     try:
@@ -108,15 +110,15 @@ def _lower_bound(source: GridFlow | Geometry, model: Model, uh: fem.Function, re
 
 def inspect(options: Namespace, console: Console) -> Report:
     written = outputs.check(options)
-    file = Geometry(options) if options.is_mesh else Grid(options.file, options)
+    file = MeshFile(options) if options.is_mesh else FieldFile(options.file, options)
     file.describe_values()
     try:
-        source = GridFlow(file, options) if isinstance(file, Grid) else file
+        source = GridFlow(file, options) if isinstance(file, FieldFile) else file
         if isinstance(source, GridFlow) and not source.has_path:
             raise NoConductivity(no_path(["xyz"[source.axis]]))
         model = source.model()
     except NoConductivity as error:
-        grid = file if isinstance(file, Grid) else file.grid
+        grid = file if isinstance(file, FieldFile) else file.grid
         if grid is None or options.paraview:
             raise
         image = pictures.cut_grid(grid.field.values, grid.spacing)
@@ -149,9 +151,9 @@ def inspect(options: Namespace, console: Console) -> Report:
     return report | {"written": written}
 
 
-def _sketch(source: Grid | Geometry, model: Model) -> list[str]:
+def _sketch(source: FieldFile | MeshFile, model: Diffusion) -> list[str]:
     """Cells of zero are blank."""
-    if isinstance(source, Grid):
+    if isinstance(source, FieldFile):
         values = source.conductivity()[0]
         image = pictures.cut_grid(values.reshape(-1, *values.shape[-model.dim :]).mean(0), source.spacing)
     else:
@@ -159,7 +161,7 @@ def _sketch(source: Grid | Geometry, model: Model) -> list[str]:
     return pictures.sketch(image._replace(values=np.log(np.where(image.values > 0, image.values, np.nan))))
 
 
-def _summarise(model: Model) -> Report:
+def _summarise(model: Diffusion) -> Report:
     values = model.coefficient.x.array
     low, high = value_range(model.mesh, values[values > 0])  # The zeros are off a tensor's diagonal.
     return {

@@ -1,6 +1,5 @@
 """What the command says: progress, warnings, errors and the summary, in the spelling of its options."""
 
-import re
 import sys
 import warnings
 from typing import Any, Self
@@ -20,17 +19,20 @@ FLAGS = {name: "--" + name.replace("_", "-") for name in _READING + _SOLVING} | 
     "interpolation=lod.Geometric(threshold": "--high-from",
     "estimate_error": "the summary's estimated error",
 }
-ARGUMENT = re.compile(r'`([^`]+?)(?:="?([^`=")]+)"?\)?)?`')
 
 
 def respell(message: str) -> str:
     """A message of the library as one line, with options in place of Python's arguments."""
+    parts = message.split("`")
+    parts[1:-1:2] = map(_as_option, parts[1:-1:2])
+    if len(parts) % 2 == 0:  # The last backtick has no partner.
+        parts[-1] = "`" + parts[-1]
+    return _printable(" ".join("".join(parts).split()))
 
-    def as_flag(match: re.Match[str]) -> str:
-        name, value = match.groups("")
-        return f"{FLAGS[name]} {value}".rstrip() if name in FLAGS else match[0]
 
-    return _printable(" ".join(ARGUMENT.sub(as_flag, message).split()))
+def _as_option(argument: str) -> str:
+    name, _, value = argument.rpartition("=") if "=" in argument else (argument, "", "")
+    return " ".join([FLAGS[name], *value.strip('")').split()]) if name in FLAGS else f"`{argument}`"
 
 
 def describe(error: Exception) -> str:

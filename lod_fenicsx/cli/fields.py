@@ -19,7 +19,7 @@ class NoConductivity(ValueError):
     """The file was read, but its values need options to become conductivities."""
 
 
-class Grid:
+class FieldFile:
     """The part of a field file that the options pick. `report` grows with what is found out."""
 
     def __init__(self, path: str, options: Namespace) -> None:

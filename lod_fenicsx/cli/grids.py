@@ -15,14 +15,14 @@ from ..upscaling.paths import Paths
 from ..upscaling.pores import pore_coefficient
 from ..upscaling.samples import Samples
 from . import defaults
-from .fields import Grid
-from .model import Model, flow_axis
+from .fields import FieldFile
+from .model import Diffusion, flow_axis
 
 
 class GridFlow:
     """What `--flow` asks of a field. It adds what it chooses to the field's `report`."""
 
-    def __init__(self, grid: Grid, options: Namespace) -> None:
+    def __init__(self, grid: FieldFile, options: Namespace) -> None:
         self.grid, self.report, self._options = grid, grid.report, options
         self.axis, self._parts = flow_axis(options.flow, grid.field.axes), options.refine or 1
         self._values, self._high_from = grid.conductivity()
@@ -36,7 +36,7 @@ class GridFlow:
             self.report["porosity"] = float(self._samples.porosity()[0])
             self.report["percolates"] = self._paths.percolates[0].tolist()
 
-    def model(self) -> Model:
+    def model(self) -> Diffusion:
         model = self._on_pores() if self.has_zeros else self._on_nested_meshes()
         model.drive_flow(self.axis)
         return model
@@ -45,16 +45,16 @@ class GridFlow:
         lower = bound(MPI.COMM_WORLD, self._paths, "fixed", self._parts, [self.axis], upper=False)
         return float(lower[0, self.axis, self.axis])
 
-    def _on_nested_meshes(self) -> Model:
+    def _on_nested_meshes(self) -> Diffusion:
         shape, values, spacing, dim = self._shape, self._values, self.grid.spacing, len(self._shape)
         defaults.check_size(math.prod(shape) * self._parts**dim, dim)
         block = self._block(self._options.block or defaults.block(values, spacing, self._parts))
         coarse_mesh, mesh, coefficient = meshes_from_array(
             values, block=block, spacing=spacing, refine=self._parts, diagonal=values.ndim > dim
         )
-        return Model(coarse_mesh, coefficient, self._high_from, blocks=self._labels(mesh, block))
+        return Diffusion(coarse_mesh, coefficient, self._high_from, blocks=self._labels(mesh, block))
 
-    def _on_pores(self) -> Model:
+    def _on_pores(self) -> Diffusion:
         options, dim = self._options, len(self._shape)
         if options.interpolation != "spectral":
             raise ValueError(
@@ -65,7 +65,7 @@ class GridFlow:
         if (pores.conducts() & ~pores.values.all(axis=0)).any():
             raise ValueError("some cells conduct along some axes only; give a --floor, or use upscale")
         defaults.check_size(int(pores.conducts().sum()) * self._parts**dim, dim)
-        model = Model(None, pore_coefficient(MPI.COMM_WORLD, pores.refined(self._parts)))
+        model = Diffusion(None, pore_coefficient(MPI.COMM_WORLD, pores.refined(self._parts)))
         model.lower, model.upper = np.zeros(dim), np.array([widths.sum() for widths in self.grid.spacing])
         if options.block:
             model.blocks = self._labels(model.mesh, self._block(options.block))

@@ -18,19 +18,19 @@ from ..meshing.building import cellwise_function
 from ..meshing.cells import bounding_box, is_curved
 from . import defaults
 from .console import Report
-from .fields import Grid, as_conductivity, given_keywords
-from .model import Model, count_cells, flow_axis
+from .fields import FieldFile, as_conductivity, given_keywords
+from .model import Diffusion, count_cells, flow_axis
 
 type Assignments = Sequence[tuple[str | None, Any]]  # A group, or None for the rest, and its value
 
 
-class Geometry:
+class MeshFile:
     """A mesh file, and perhaps a field over it. `report` grows with what is found out."""
 
     def __init__(self, options: Namespace) -> None:
         self._options = options
         self._file = read_mesh(options.file)
-        self.grid = None if options.field is None else Grid(options.field, options)
+        self.grid = None if options.field is None else FieldFile(options.field, options)
         self._mesh = self._file.mesh
         self._dim = self._mesh.topology.dim
         if is_curved(self._mesh):
@@ -50,7 +50,7 @@ class Geometry:
             self.grid.describe_values()
             self._report_field(self.grid)
 
-    def model(self) -> Model:
+    def model(self) -> Diffusion:
         options = self._options
         materials, sources = options.material or [(None, 1.0)], options.source or []
         conditions = [
@@ -91,7 +91,7 @@ class Geometry:
             coefficient = _cellwise(mesh, table[material])
             if not self._keywords:
                 self.report["materials"] = dict(zip(_names(materials), table[1:].tolist()))
-        model = Model(self._mesh, coefficient, high_from)
+        model = Diffusion(self._mesh, coefficient, high_from)
         if sources:
             model.L = _cellwise(mesh, _table(sources)[source]) * model.v * ufl.dx
         if conditions:
@@ -114,7 +114,7 @@ class Geometry:
         if has_flow:
             raise ValueError(f"{cause}, so it has no effective conductivity; give --dirichlet or --robin")
 
-    def _field_values(self, grid: Grid) -> tuple[np.ndarray, float | None]:
+    def _field_values(self, grid: FieldFile) -> tuple[np.ndarray, float | None]:
         if (dim := grid.field.values.ndim) != self._dim:
             remedy = "; pick a --layer" if dim > self._dim else ""
             raise ValueError(f"the field has {dim} axes, but the mesh has {self._dim}{remedy}")
@@ -170,7 +170,7 @@ class Geometry:
                 stacklevel=1,
             )
 
-    def _report_field(self, grid: Grid) -> None:
+    def _report_field(self, grid: FieldFile) -> None:
         """The domain's size is the mesh's, not the field's."""
         self.report |= {key: value for key, value in grid.report.items() if not key.startswith("size")}
 
@@ -223,7 +223,7 @@ def _labels(
     return labels
 
 
-def _impose(model: Model, conditions: Assignments, tags: MeshTags) -> None:
+def _impose(model: Diffusion, conditions: Assignments, tags: MeshTags) -> None:
     ds = ufl.Measure("ds", model.mesh, subdomain_data=tags)
     for label, (name, (_, (kind, value))) in enumerate(zip(_names(conditions), conditions), 1):
         if kind == "dirichlet":

@@ -16,7 +16,7 @@ from .console import Report
 
 
 @dataclass
-class Model:
+class Diffusion:
     """-div(A grad u) = f. It starts without a load, and with a boundary that lets nothing through."""
 
     coarse_mesh: Mesh | None

@@ -13,7 +13,7 @@ from ..meshing.cells import in_3d, locate
 from ..plotting.figures import aspect, tidy_ticks
 from ..plotting.raster import as_scalars
 from ..upscaling import Upscaled
-from .model import Model, count_cells
+from .model import Diffusion, count_cells
 
 SHADES = ".:-=+*#%@"
 MOST_DRAWN_CELLS = 2500  # The edges of more coarse cells would hide the picture.
@@ -36,7 +36,7 @@ def cut_grid(values: np.ndarray, spacing: Sequence[np.ndarray]) -> Section:
     return Section(values[np.ix_(*index)].reshape(len(index[0]), -1), np.array([line[-1] for line in lines]))
 
 
-def cut_function(model: Model, function: fem.Function) -> Section:
+def cut_function(model: Diffusion, function: fem.Function) -> Section:
     """The middle section along the flow."""
     mesh, dim, sides = model.mesh, model.dim, model.upper - model.lower
     axes = [0, 2] if model.flow_axis == 2 else [0, 1][:dim]
@@ -71,7 +71,7 @@ def sketch(section: Section, width: int = 56, height: int = 20) -> list[str]:
 
 
 def draw(
-    path: str, model: Model, functions: dict[str, fem.Function], diagnosis: Diagnosis | None = None
+    path: str, model: Diffusion, functions: dict[str, fem.Function], diagnosis: Diagnosis | None = None
 ) -> None:
     figure, axes = plotting.panels(1, len(functions) + (diagnosis is not None))
     for ax, (name, function) in zip(axes, functions.items()):
@@ -133,7 +133,7 @@ def _show(ax: Axes, section: Section, title: str, log: bool, origin: np.ndarray)
     ax.set(title=title, xlabel=names[0], ylabel=names[1])
 
 
-def _pixels(model: Model, most: int) -> int:
+def _pixels(model: Diffusion, most: int) -> int:
     """Several samples across each fine cell."""
     return int(np.clip(8 * count_cells(model.mesh) ** (1 / model.dim), 128, most))
 

@@ -12,13 +12,13 @@ from ..upscaling.effective import require_room_for
 from ..upscaling.inputs import block_cuts
 from . import blocks, outputs, pictures
 from .console import Console, Report
-from .fields import Grid
+from .fields import FieldFile
 
 
 def upscale(options: Namespace, console: Console) -> Report:
     written = outputs.check(options)
     write = options.output and blocks.writer(options.output)
-    grid = Grid(options.file, options)
+    grid = FieldFile(options.file, options)
     values, _ = grid.conductivity()
     shape, parts = grid.field.values.shape, options.refine or 1
     counts, components = options.to and _counts(options.to, grid), values.reshape(-1, *shape)
@@ -57,7 +57,7 @@ def upscale(options: Namespace, console: Console) -> Report:
     return report | {"written": written}
 
 
-def _counts(given: list[int], grid: Grid) -> list[int]:
+def _counts(given: list[int], grid: FieldFile) -> list[int]:
     """The blocks along the field's axes. An axis of the file that was dropped may be given a 1."""
     axes = grid.field.axes
     if len(axes) < len(given) > max(axes) and all(n == 1 for axis, n in enumerate(given) if axis not in axes):
