@@ -32,6 +32,7 @@ class LinearProblem:
         coarse_mesh: A mesh that the fine mesh refines. Without one, the mesh of a is cut into subdomains.
         subdomains: Instead of `coarse_mesh`: their number, or cell tags that label them.
         bcs: Dirichlet conditions.
+        periodic: The axes along which the two faces of the mesh's bounding box are one, such as [0, 1].
         coefficient: The A that the operators of a coarse mesh look at. By default it is inferred from a.
         interpolation: The name of a quasi-interpolation operator, or an operator object. The default is
             "geometric-full" with a coarse mesh and no `max_eigenvalue`, and otherwise "spectral".
@@ -52,6 +53,7 @@ class LinearProblem:
         coarse_mesh: dolfinx.mesh.Mesh | None = None,
         subdomains: int | dolfinx.mesh.MeshTags | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
+        periodic: Sequence[int] | None = None,
         coefficient: ufl.core.expr.Expr | None = None,
         interpolation: str | Interpolation | Auto = AUTO,
         layers: int | None | Auto = AUTO,
@@ -74,6 +76,7 @@ class LinearProblem:
             coarse_mesh=coarse_mesh,
             subdomains=subdomains,
             bcs=bcs,
+            periodic=periodic,
             coefficient=coefficient,
             interpolation=interpolation,
             layers=layers,

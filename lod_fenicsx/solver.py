@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from .correctors.sweep import PATCH_SOLVERS, Patches, check_layers
 from .decomposition.partition import Partition
+from .decomposition.periodic import Periodic, periodic_axes
 from .fine.forms import space_of
 from .fine.inertia import check_range
 from .fine.stiffness import Stiffness
@@ -55,6 +56,7 @@ class Solver:
         coarse_mesh: Mesh | None = None,
         subdomains: int | MeshTags | Partition | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
+        periodic: Periodic = None,
         interpolation: str | Interpolation | Auto = AUTO,
         layers: int | None | Auto = AUTO,
         mass: ufl.Form | None = None,
@@ -71,6 +73,8 @@ class Solver:
         only_iterates = has_tolerance and coarse_mesh is None and layers in (AUTO, 0)
         V, is_static = space_of(a), max_eigenvalue is None
         check_range(mass, max_eigenvalue)
+        if periodic_axes(periodic, V.mesh) and coarse_mesh is not None:
+            raise ValueError("`periodic` cannot go with `coarse_mesh`. Leave the coarse mesh out.")
         if interpolation is AUTO:
             interpolation = "geometric-full" if coarse_mesh is not None and is_static else "spectral"
         if layers is AUTO:
@@ -96,6 +100,7 @@ class Solver:
             bcs,
             coarse_mesh,
             subdomains=subdomains,
+            periodic=periodic,
             mass=mass,
             max_eigenvalue=max_eigenvalue,
             layers=layers,

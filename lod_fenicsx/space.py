@@ -14,6 +14,7 @@ from dolfinx.mesh import MeshTags
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from .decomposition.periodic import periodic_axes
 from .fine.forms import space_of
 from .fine.spaces import renumbered
 from .interpolation import Interpolation
@@ -48,6 +49,7 @@ class MultiscaleSpace:
         subdomains: Instead of `coarse_mesh`: their number, or cell tags that label them. By default the
             number follows from the size of the mesh.
         bcs: Dirichlet conditions.
+        periodic: The axes along which the two faces of the mesh's bounding box are one, such as [0, 1].
         coefficient: The A that the operators of a coarse mesh look at, as a Function or UFL expression. By
             default it is inferred from the gradient terms of a.
         interpolation: The name of a quasi-interpolation operator, or an operator object. The default is
@@ -77,6 +79,7 @@ class MultiscaleSpace:
         coarse_mesh: dolfinx.mesh.Mesh | None = None,
         subdomains: int | MeshTags | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
+        periodic: Sequence[int] | None = None,
         coefficient: ufl.core.expr.Expr | None = None,
         interpolation: str | Interpolation | Auto = AUTO,
         layers: int | None | Auto = AUTO,
@@ -280,6 +283,8 @@ class MultiscaleSpace:
         After an `update`, call this again.
         """
         method = self._solver.in_use()
+        if method.mesh.periodicity.axes:
+            raise ValueError("DOLFINx's matrix is not periodic, so a periodic space cannot precondition it.")
         FinePreconditioner(method.two_level(), method.monitor).attach(ksp)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -301,8 +306,9 @@ class MultiscaleSpace:
         """Open a saved space, on any number of ranks and with any numbering of the same meshes.
 
         `bcs`, a `coarse_mesh` and the other options are those of the constructor, but the file sets the
-        subdomains, `layers`, `source_degree`, `petrov_galerkin` and `max_eigenvalue`. `interpolation` is
-        needed only to update with a user's own, and `mass` only for `model` and to update.
+        subdomains, `periodic`, `layers`, `source_degree`, `petrov_galerkin` and `max_eigenvalue`.
+        `interpolation` is needed only to update with a user's own, and `mass` only for `model` and to
+        update.
         """
         path, mesh = Path(path), space_of(a).mesh
         header: dict[str, Any] = {"has_coarse_mesh": True, "max_eigenvalue": None} | on_root(
@@ -311,6 +317,9 @@ class MultiscaleSpace:
         for name in ("layers", "source_degree", "petrov_galerkin", "max_eigenvalue"):
             if options.setdefault(name, header[name]) != header[name]:
                 raise ValueError(f"The space was saved with {name}={header[name]}. Leave {name} out.")
+        periodic = header.get("periodic", [])
+        if periodic_axes(options.setdefault("periodic", periodic), mesh) != periodic:
+            raise ValueError(f"The space was saved with periodic={periodic or None}. Leave periodic out.")
         if header["has_coarse_mesh"] != (options.get("coarse_mesh") is not None):
             how = (
                 "with a coarse mesh. Pass that as" if header["has_coarse_mesh"] else "without one. Leave out"

@@ -1,6 +1,7 @@
 """The fine space, cut along the subdomains and moved to their owners."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,14 +9,23 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from ..meshing.building import cellwise_function
-from ..meshing.cells import cell_nodes, is_curved
 from ..runtime.parallel import Route
 from ..runtime.rows import starts_of
 from .bisection import common_ancestors
 from .neighbours import Neighbours
-from .numbering import number_apart, vertex_dofs
+from .numbering import node_positions, number_apart
 from .ownership import Children, Ownership
-from .partition import Partition
+from .partition import Partition, cell_boxes
+from .periodic import Periodic, periodicity
+
+
+class Unfolded(NamedTuple):
+    """The subdomains as they lie in space, where a node on a periodic face is apart from its images."""
+
+    cells: np.ndarray  # the nodes of each fine cell
+    x: np.ndarray  # the position of each node
+    starts: np.ndarray  # the first node of each subdomain
+    nodes: np.ndarray | slice  # the broken node that each is
 
 
 class Decomposition:
@@ -25,13 +35,21 @@ class Decomposition:
     up. Whatever is local to a subdomain T, such as a_T or L_T, is a slice. A *node* is a point with one dof
     for each of the `block` components, which follow each other.
 
+    In a periodic problem, a node and its images are one node, with the number of the original. A subdomain
+    that reaches from face to face holds it once, and a cell that does so names it twice.
+
     Attributes:
         size: The number of subdomains.
         counts: How many fine cells each has.
         owned: Those of this rank.
         cells: The broken nodes of each fine cell. The cells of a subdomain follow each other.
-        x: The position of each broken node.
-        dofs: The global number of each broken dof. They ascend in each subdomain.
+        x: The position of each broken node in its subdomain's cells: the lowest, if it has several there.
+        unfolded: The cells with their true shapes.
+        dofs: The global number of each broken dof in DOLFINx. They ascend in each subdomain.
+        fine_dofs: All those numbers are below this. No broken dof has the number of an image.
+        cancelled: Where a cell names a node twice, terms cancel within the entries of a matrix. This is their
+            size in units of the diagonal, or 0 without such cells.
+        unknowns: How many of the numbers are in use.
         copies: How many subdomains hold each broken dof.
         classes: The class of each broken dof. Dofs with the same holders form one. A class comes after all
             that lie inside a smaller branch of the tree, so their order is a nested dissection.
@@ -40,23 +58,29 @@ class Decomposition:
         neighbours: Those that make up the layers of a patch.
     """
 
-    def __init__(self, V: fem.FunctionSpace, partition: Partition, layers: int | None = 0) -> None:
+    def __init__(
+        self, V: fem.FunctionSpace, partition: Partition, layers: int | None = 0, periodic: Periodic = None
+    ) -> None:
         """`layers` only balances the ranks' work."""
         self.V, self.comm, self.block = V, V.mesh.comm, V.dofmap.index_map_bs
         self.dim, self.gdim = V.mesh.topology.dim, V.mesh.geometry.dim
         self.partition, self.tree, self.size = partition, partition.tree, len(partition.places)
         self.fine_dofs = V.dofmap.index_map.size_global * self.block
+        self.periodicity = periodicity(V, periodic)
         self.counts = self.comm.allreduce(np.bincount(partition.labels, minlength=self.size))
         self.ownership = Ownership(self.comm, self.counts, partition.neighbours, layers)
         self.owned = self.ownership.subdomains
         self.cell_starts = starts_of(self.counts[self.owned])
         self.all_children = Children(self.ownership, partition.labels, self.counts > 0)
 
+        self._link_images()
         self._break_dofs()
         self._find_classes()
-        self.x = self._route.reply(_node_positions(V).take(self._asked, axis=0))
+        self.cancelled = self._measure_cancellation() if self.periodicity.axes else 0.0
         self.touching = Neighbours.by_touch(self.holders)
-        self.neighbours = partition.neighbours or self.touching.widened(*self.boxes)
+        self.neighbours = partition.neighbours or self.touching.widened(
+            *self.boxes, self.periodicity.shortest
+        )
 
     def dofs_of(self, T: int) -> slice:
         """The broken dofs of an owned subdomain."""
@@ -79,20 +103,29 @@ class Decomposition:
         return self.owned.start + np.flatnonzero(np.logical_or.reduceat(marked, self.dof_starts[:-1]))
 
     def pull(self, values: np.ndarray) -> np.ndarray:
-        """Copy the values of the fine dofs to the broken ones. Ghost values are not read."""
+        """Copy the values of the fine dofs to the broken ones. Those of ghosts and images are not read."""
         return self._route.reply(values.reshape(-1, self.block).take(self._asked, axis=0)).ravel()
 
     def add(self, load: np.ndarray) -> np.ndarray:
-        """Add up the copies of a broken vector, at the fine dofs that this rank owns in DOLFINx."""
+        """Add up the copies of a broken vector, at the fine dofs that this rank owns. Images get 0."""
         return self._reduce(np.add, load, 0)
 
     def join(self, function: np.ndarray) -> np.ndarray:
         """The values of a broken function at the fine dofs that this rank owns: the largest of the copies."""
-        return self._reduce(np.maximum, function, -np.inf)
+        return self._with_images(self._reduce(np.maximum, function, -np.inf))
+
+    def fold(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+        """Values at the owned fine dofs, in which each node and its images get the sum, say, of theirs."""
+        rows = values.reshape(-1, self.block)[: self.V.dofmap.index_map.size_local]
+        if not self.periodicity.axes:
+            return rows.ravel()
+        folded = rows.copy()
+        operation.at(folded, self._originals, self._to_originals.send(rows[self._images]))
+        return self._with_images(folded.ravel())
 
     def split(self, load: np.ndarray) -> np.ndarray:
         """Share each fine dof's load equally among its copies."""
-        return self.pull(load) / self.copies
+        return self.pull(self.fold(np.add, load)) / self.copies
 
     def function(self, broken: np.ndarray, into: fem.Function | None = None) -> fem.Function:
         """A broken function as a DOLFINx one, with its ghosts up to date."""
@@ -110,10 +143,19 @@ class Decomposition:
         own[self.all_children.cells] = self.all_children.from_owners(values)
         return cellwise_function(self.V.mesh, own, name)
 
+    def original_positions(self) -> np.ndarray:
+        """For each broken node, the position of its original. All its copies get the same."""
+        return (
+            self._route.reply(node_positions(self.V).take(self._asked, axis=0))
+            if self.periodicity.axes
+            else self.x
+        )
+
     @cached_property
     def centroids(self) -> np.ndarray:
         """The mean of each subdomain's fine cells' centres."""
-        centres = [self.x[self.cells[self.cells_of(T)]].mean(axis=(0, 1)) for T in self.owned]
+        cells, x = self.unfolded.cells, self.unfolded.x
+        centres = [x[cells[self.cells_of(T)]].mean(axis=(0, 1)) for T in self.owned]
         return self.ownership.gather(np.reshape(centres, (-1, 3)))
 
     @cached_property
@@ -121,8 +163,8 @@ class Decomposition:
         """Each broken node's position in its subdomain, in fine cells. It orders the elimination."""
         points = np.empty((len(self.x), self.gdim))
         for T in self.owned:
-            nodes, cells = self.nodes_of(T), self.cells[self.cells_of(T)]
-            sides = np.ptp(self.x[cells[:: 1 + len(cells) // 16], : self.gdim], axis=1).mean(axis=0)
+            nodes, cells = self.nodes_of(T), self.unfolded.cells[self.cells_of(T)]
+            sides = np.ptp(self.unfolded.x[cells[:: 1 + len(cells) // 16], : self.gdim], axis=1).mean(axis=0)
             x = self.x[nodes, : self.gdim]
             points[nodes] = (x - x[0]) / np.maximum(sides, 1e-9 * sides.max())
         return points
@@ -130,8 +172,8 @@ class Decomposition:
     @cached_property
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper corner of every subdomain."""
-        starts = self.dof_starts[:-1] // self.block
-        low, top = (self.ownership.gather(end.reduceat(self.x, starts)) for end in (np.minimum, np.maximum))
+        x, starts = self.unfolded.x, self.unfolded.starts[:-1]
+        low, top = (self.ownership.gather(end.reduceat(x, starts)) for end in (np.minimum, np.maximum))
         return low, top
 
     def is_anywhere(self, found: bool | np.bool_) -> bool:
@@ -142,16 +184,48 @@ class Decomposition:
         operation.at(result, self._asked_dofs, self._route.send(broken.reshape(-1, self.block)).ravel())
         return result
 
+    def _with_images(self, values: np.ndarray) -> np.ndarray:
+        """Give the images among the owned fine dofs the values of their originals, in place."""
+        if self.periodicity.axes:
+            rows = values.reshape(-1, self.block)
+            rows[self._images] = self._to_originals.reply(rows[self._originals])
+        return values
+
+    def _link_images(self) -> None:
+        index_map, originals = self.V.dofmap.index_map, self.periodicity.originals
+        self._images = np.flatnonzero(originals != np.arange(*index_map.local_range))
+        self._to_originals, self._originals = Route.to_owners(
+            self.comm, originals[self._images], index_map.size_local
+        )
+        self.unknowns = self.fine_dofs - self.block * self.comm.allreduce(len(self._images))
+
     def _break_dofs(self) -> None:
         index_map, children = self.V.dofmap.index_map, self.all_children
         numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         global_cells = children.to_owners(numbers[self.V.dofmap.list.take(children.cells, axis=0)])
         self.cells, nodes, node_starts = number_apart(global_cells, self.cell_starts)
+        self._route, self._asked = Route.to_owners(self.comm, nodes, index_map.size_local)
+        self.x = self._route.reply(node_positions(self.V).take(self._asked, axis=0))
+        self.unfolded = Unfolded(self.cells, self.x, node_starts, slice(None))
+        if self.periodicity.axes:
+            originals = self._route.reply(self.periodicity.originals[self._asked])
+            merged, nodes, node_starts = number_apart(originals.reshape(-1, 1), node_starts)
+            self.unfolded = self.unfolded._replace(nodes=merged.ravel())
+            self.cells, self.x = merged.ravel()[self.cells], np.full((len(nodes), 3), np.inf)
+            np.minimum.at(self.x, self.unfolded.nodes, self.unfolded.x)
+            self._route, self._asked = Route.to_owners(self.comm, nodes, index_map.size_local)
+
         self.dofs, self.dof_starts = unrolled(nodes, self.block), node_starts * self.block
         self._dof_slices = [*map(slice, self.dof_starts[:-1].tolist(), self.dof_starts[1:].tolist())]
-
-        self._route, self._asked = Route.to_owners(self.comm, nodes, index_map.size_local)
         self._asked_dofs = unrolled(self._asked, self.block)
+
+    def _measure_cancellation(self) -> float:
+        """A cell that is thin between its two faces is stiffer across than along, by its aspect squared."""
+        sides = cell_boxes(self.V.mesh)[1]
+        periods = self.periodicity.periods[: self.gdim]
+        spans = (periods > 0) & (sides > 0.99 * periods)
+        aspects = sides.max(axis=1)[spans.nonzero()[0]] / sides[spans]
+        return self.comm.allreduce(float(aspects.max(initial=0)) ** 2, MPI.MAX)
 
     def _find_classes(self) -> None:
         """A set of holders is known by the sum of their random names."""
@@ -183,12 +257,3 @@ def unrolled(nodes: np.ndarray, block: int) -> np.ndarray:
         return nodes
     dofs = block * nodes[..., None] + np.arange(block, dtype=nodes.dtype)
     return dofs.reshape(*nodes.shape[:-1], nodes.shape[-1] * block)
-
-
-def _node_positions(V: fem.FunctionSpace) -> np.ndarray:
-    """Of this rank's nodes in DOLFINx. Vertices keep their coordinates to the last bit."""
-    if V.ufl_element().degree > 1 or is_curved(V.mesh):
-        return V.tabulate_dof_coordinates()
-    point = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.int32)
-    point[V.dofmap.list[:, vertex_dofs(V)]] = cell_nodes(V.mesh)
-    return V.mesh.geometry.x[point]

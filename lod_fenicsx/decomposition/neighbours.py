@@ -1,5 +1,7 @@
 """Which subdomains are neighbours, and the patches that follow from that."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -18,13 +20,17 @@ class Neighbours:
         itself = sp.eye_array(holders.shape[1], dtype=bool)
         return cls((holders.T @ holders + itself).tocsr())
 
-    def widened(self, low: np.ndarray, top: np.ndarray) -> "Neighbours":
+    def widened(
+        self, low: np.ndarray, top: np.ndarray, shortest: Callable[[np.ndarray], np.ndarray]
+    ) -> "Neighbours":
         """Also the neighbours' neighbours whose bounding boxes are near.
 
         Where four subdomains almost meet, the rim of a patch would otherwise pass right by its centre.
+        `shortest` takes offsets across periodic faces, where that way is shorter.
         """
         S, T = (self._relation @ self._relation).nonzero()
-        gaps = np.maximum(low[S] - top[T], low[T] - top[S])
+        middles, halves = (low + top) / 2, (top - low) / 2
+        gaps = abs(shortest(middles[S] - middles[T])) - (halves[S] + halves[T])
         widths = np.minimum(top[S] - low[S], top[T] - low[T])
         near = (gaps <= (REACH + 1e-6) * widths + 1e-9 * widths.max(axis=1, keepdims=True)).all(axis=1)
         return Neighbours(self._relation + sp.csr_array((near, (S, T)), shape=self._relation.shape))

@@ -3,12 +3,22 @@
 import numpy as np
 from dolfinx import fem
 
+from ..meshing.cells import cell_nodes, is_curved
 from ..runtime.compiled import compiled
 
 
 def vertex_dofs(V: fem.FunctionSpace) -> list[int]:
     """Which of a cell's nodes lies at each of its vertices. An element may order them as it likes."""
     return [V.dofmap.dof_layout.entity_dofs(0, vertex)[0] for vertex in range(V.mesh.ufl_cell().num_vertices)]
+
+
+def node_positions(V: fem.FunctionSpace) -> np.ndarray:
+    """Of this rank's nodes in DOLFINx. Vertices keep their coordinates to the last bit."""
+    if V.ufl_element().degree > 1 or is_curved(V.mesh):
+        return V.tabulate_dof_coordinates()
+    point = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.int32)
+    point[V.dofmap.list[:, vertex_dofs(V)]] = cell_nodes(V.mesh)
+    return V.mesh.geometry.x[point]
 
 
 @compiled

@@ -18,25 +18,64 @@ def connected_nodes(cells: np.ndarray, size: int) -> np.ndarray:
     return np.where(is_used, np.cumsum(is_used, dtype=np.int32) - 1, -1)[labels]
 
 
+def lay_out(pieces: int, first: np.ndarray, second: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Join pieces across periodic faces. A link wants its first piece moved a step further than its second.
+
+    Gives the part of each piece, its move, and what each link misses by. A link that misses closes a loop
+    around the periodic cell, along which its part is endless.
+    """
+    graph = sp.csr_array((np.ones(len(first), bool), (first, second)), shape=(pieces, pieces))
+    parts = sp.csgraph.connected_components(graph, directed=False)[1]
+    moves, is_placed = np.zeros((pieces, steps.shape[1]), steps.dtype), np.full(pieces, not steps.any())
+    is_placed[np.unique(parts, return_index=True)[1]] = True
+    ends, starts, both_ways = np.append(first, second), np.append(second, first), np.vstack([steps, -steps])
+    while len(ready := np.flatnonzero(is_placed[starts] & ~is_placed[ends])):
+        reached, which = np.unique(ends[ready], return_index=True)
+        moves[reached], is_placed[reached] = moves[starts[ready[which]]] + both_ways[ready[which]], True
+    return parts, moves, moves[first] - moves[second] - steps
+
+
 class Parts:
     """A *piece* is a connected set of cells in one subdomain. Pieces that share dofs make up a *part*.
 
     Attributes:
         part: The part of each broken dof.
         count: The number of parts.
+        x: The positions of the broken nodes, moved by whole periods so that each part hangs together.
+        loops: Some parts, and for each a shift by whole periods that takes it into itself.
+        mismatch: The most by which a node misses the place that its original and the periods give it.
     """
 
     def __init__(self, mesh: Decomposition) -> None:
+        unfolded, periodicity = mesh.unfolded, mesh.periodicity
         if mesh.partition.is_connected:
             own = (mesh.dof_subdomains()[:: mesh.block] - mesh.owned.start).astype(np.int32)
         else:
-            own = connected_nodes(mesh.cells, len(mesh.x))
+            own = connected_nodes(unfolded.cells, len(unfolded.x))
         first, pieces = start_and_total(mesh.comm, int(own.max(initial=-1)) + 1)
-        piece = np.repeat(own + np.int32(first), mesh.block)
 
-        twin = mesh.pull(mesh.join(piece.astype(float))).astype(np.int64)
-        differs = twin != piece
-        links = mesh.ownership.everywhere(np.unique(twin[differs] * pieces + piece[differs]))
-        graph = sp.csr_array((links >= 0, np.divmod(links, pieces)), shape=(pieces,) * 2)
-        self.count, part_of_piece = sp.csgraph.connected_components(graph, directed=False)
-        self.part = part_of_piece[piece]
+        # A name tells a node's piece, and on which of the upper faces it lies there.
+        originals = mesh.original_positions()[unfolded.nodes]
+        shifts = periodicity.whole_periods(unfolded.x - originals)
+        names = 8 * (own + np.int64(first)) + (shifts > 0) @ np.array([1, 2, 4])
+        largest = np.zeros(len(mesh.x), np.int64)
+        np.maximum.at(largest, unfolded.nodes, names)
+        twins = mesh.pull(mesh.join(largest.repeat(mesh.block).astype(float)))[:: mesh.block].astype(np.int64)
+        twins = twins[unfolded.nodes]
+        links = mesh.ownership.everywhere(np.unique((twins * 8 * pieces + names)[twins != names]))
+        (twin, twin_faces), (piece, faces) = (np.divmod(each, 8) for each in np.divmod(links, 8 * pieces))
+        part_of_piece, moves, misses = lay_out(pieces, twin, piece, _bits(faces) - _bits(twin_faces))
+
+        self.count = int(part_of_piece.max()) + 1
+        self.part = part_of_piece[largest // 8].repeat(mesh.block)
+        loops = np.unique(np.column_stack([part_of_piece[piece], misses])[misses.any(axis=1)], axis=0)
+        self.loops = loops[:, 0], loops[:, 1:] * periodicity.periods
+        self.x, self.mismatch = mesh.x, 0.0
+        if periodicity.axes:
+            self.x = mesh.original_positions() + (_bits(largest) + moves[largest // 8]) * periodicity.periods
+            self.mismatch = max(mesh.comm.allgather(abs(unfolded.x - originals - shifts).max(initial=0)))
+
+
+def _bits(numbers: np.ndarray) -> np.ndarray:
+    """The lowest three of each."""
+    return numbers[:, None] >> np.arange(3) & 1

@@ -17,7 +17,7 @@ STRETCHED_SHARE = 0.2  # of the width that thin cells suggest. The full one woul
 def widths_in_nodes(mesh: Decomposition) -> dict[int, float]:
     """r of each owned subdomain: how many nodes lie along it, or would if its cells were not stretched."""
     degree, found = mesh.V.ufl_element().degree, {}
-    stretches, thicknesses = _logarithms_of_shapes(mesh.x, mesh.cells, mesh.dim)
+    stretches, thicknesses = _logarithms_of_shapes(mesh.unfolded.x, mesh.unfolded.cells, mesh.dim)
     for T in mesh.owned:
         cells = mesh.cells_of(T)
         x = mesh.x[mesh.nodes_of(T)]
@@ -35,9 +35,10 @@ def widths_in_nodes(mesh: Decomposition) -> dict[int, float]:
 def outlines(mesh: Decomposition) -> np.ndarray:
     """The edges around the subdomains of a 2D mesh, indexed [edge, end, axis], on all ranks."""
     ends = np.take(vertex_dofs(mesh.V), basix.topology(mesh.V.mesh.basix_cell())[1])
-    edges = np.sort(mesh.cells[:, ends].reshape(-1, 2), axis=1).astype(np.int64)
-    _, first, counts = np.unique(edges @ [len(mesh.x), 1], return_index=True, return_counts=True)
-    return mesh.ownership.gather(mesh.x[edges[first[counts == 1]], :2])
+    cells, x = mesh.unfolded.cells, mesh.unfolded.x
+    edges = np.sort(cells[:, ends].reshape(-1, 2), axis=1).astype(np.int64)
+    _, first, counts = np.unique(edges @ [len(x), 1], return_index=True, return_counts=True)
+    return mesh.ownership.gather(x[edges[first[counts == 1]], :2])
 
 
 @compiled

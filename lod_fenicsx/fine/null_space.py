@@ -31,6 +31,8 @@ def forces(
     """K times some motions, with zeros in place of round-off. `blur` adds to their size for that."""
     product = K.times(motions)
     terms = K.having(np.abs(K.data)).times(np.abs(motions) + blur)
+    if mesh.cancelled:
+        terms += mesh.cancelled * np.abs(K.diagonal()) * np.abs(motions).max(axis=1, keepdims=True)
     return np.where(np.abs(product) > NOISE * mesh.V.ufl_element().degree ** 2 * terms, product, 0)
 
 
@@ -69,7 +71,9 @@ class NullSpace:
             return np.zeros((0, self.parts.count))
         mesh, totals = self._mesh, self.totals(load)
         sizes = self._sums(np.abs(self.vectors).max(axis=0)[None] * np.abs(mesh.split(mesh.add(load))))
-        return np.where(np.abs(totals) > 1e-8 * sizes, totals, 0)
+        # Periodic faces that match only roughly leave a small moment.
+        share = 1e-8 + (mesh.block > 1) * 100 * self.parts.mismatch / np.ptp(mesh.boxes, axis=(0, 1)).max()
+        return np.where(np.abs(totals) > share * sizes, totals, 0)
 
     def check_balance(self, load: np.ndarray) -> None:
         if not (totals := self.imbalance(load)).any():
@@ -124,6 +128,7 @@ class Motions:
                 for T in mesh.subdomains_where(fixed).tolist()
             ]
         )
+        self._held += self._held_by_loops()
         self._is_loose = _unheld(self._held).any(axis=(1, 2))
         self._loose = mesh.subdomains_where(self._is_loose[self.parts.part]).tolist()
         self._reactions = Memo[np.ndarray | None]()
@@ -190,23 +195,31 @@ class Motions:
             )
             return sums / nodes
 
-        self._centres = np.column_stack([means(along) for along in mesh.x.T[: mesh.gdim]])
-        self._radii = means(np.square(mesh.x[:, : mesh.gdim] - self._centres[part]).sum(axis=1)) ** 0.5
+        self._centres = np.column_stack([means(along) for along in self.parts.x.T[: mesh.gdim]])
+        self._radii = means(np.square(self.parts.x[:, : mesh.gdim] - self._centres[part]).sum(axis=1)) ** 0.5
+
+    def _held_by_loops(self) -> np.ndarray:
+        """A part that runs through the periodic cell can turn only about the direction in which it does."""
+        mesh, grams = self._mesh, np.zeros_like(self._held)
+        for part, shift in zip(*self.parts.loops):
+            direction = shift[None, : mesh.gdim] / np.linalg.norm(shift)
+            jumps = rigid_motions(direction, mesh.block) - rigid_motions(0 * direction, mesh.block)
+            grams[part] += jumps @ jumps.T
+        return grams
 
     def _on(self, T: int) -> np.ndarray:
         """The motions at a subdomain's dofs. Each part turns about its own centre."""
         mesh = self._mesh
         part = self.parts.part[mesh.dofs_of(T)][:: mesh.block]
-        x = (mesh.x[mesh.nodes_of(T), : mesh.gdim] - self._centres[part]) / self._radii[part, None]
+        x = (self.parts.x[mesh.nodes_of(T), : mesh.gdim] - self._centres[part]) / self._radii[part, None]
         return rigid_motions(x, mesh.block)
 
     def _spring_gram(self, T: int, K: SparseBlock) -> tuple[np.ndarray, np.ndarray]:
         """A row of K that resists a motion holds it, as a Dirichlet dof would."""
         mesh, motions = self._mesh, self._on(T)
         blur = np.zeros_like(motions)  # Rotations carry the round-off of the coordinates.
-        blur[mesh.block :] = (
-            np.abs(mesh.x[mesh.nodes_of(T)]).max() / self._radii[self.parts.part[mesh.dofs_of(T)]]
-        )
+        reach = np.abs(self.parts.x[mesh.nodes_of(T)]).max() + 4 * self.parts.mismatch / NOISE
+        blur[mesh.block :] = reach / self._radii[self.parts.part[mesh.dofs_of(T)]]
         resisted = forces(mesh, K, motions, blur)
         return self._gram(T, resisted, resisted.any(axis=0))
 

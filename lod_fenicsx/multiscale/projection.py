@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..decomposition.broken import Decomposition
+from ..decomposition.broken import Decomposition, unrolled
 from ..fine.assembler import BrokenMatrix
 from ..runtime.compiled import compiled
 from ..runtime.parallel import share
-from ..runtime.petsc import summed_matrix
+from ..runtime.petsc import destroying, summed_matrix
 from ..runtime.rows import Ragged, is_among, places_in
 from .basis import Basis
 
@@ -77,7 +77,14 @@ def basis_matrix(basis: Basis) -> PETSc.Mat:
     """The basis functions as columns, with DOLFINx's rows."""
     mesh = basis.mesh
     parts = ((T, basis.columns[T], basis.values(T) / mesh.copies[mesh.dofs_of(T)]) for T in mesh.owned)
-    return fine_columns(mesh, basis.dim, parts)
+    at_originals = fine_columns(mesh, basis.dim, parts)
+    if not mesh.periodicity.axes:
+        return at_originals
+    originals, first = unrolled(mesh.periodicity.originals, mesh.block), at_originals.getOwnershipRange()[0]
+    places = first + np.arange(len(originals)), originals
+    picks = sp.coo_array((np.ones(len(originals)), places), shape=(mesh.fine_dofs,) * 2)
+    with destroying(at_originals), destroying(summed_matrix(mesh.comm, (len(originals),) * 2, picks)) as copy:
+        return copy.matMult(at_originals)
 
 
 def fine_columns(

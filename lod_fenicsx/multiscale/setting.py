@@ -10,6 +10,7 @@ from dolfinx.mesh import EntityMap, Mesh, MeshTags
 
 from ..decomposition.broken import Decomposition
 from ..decomposition.partition import Partition, partition
+from ..decomposition.periodic import Periodic
 from ..fine import forms
 from ..fine.assembler import Assembler, values_stamp
 from ..fine.inertia import Inertia, InertiaReader
@@ -65,6 +66,7 @@ class Setting:
         coarse_mesh: Mesh | None,
         *,
         subdomains: int | MeshTags | Partition | None = None,
+        periodic: Periodic = None,
         coefficient: ufl.core.expr.Expr | None = None,
         mass: ufl.Form | None = None,
         max_eigenvalue: float | None = None,
@@ -87,7 +89,7 @@ class Setting:
                 subdomains = partition_by(self.coarse, V.mesh, has_hats)
             elif not isinstance(subdomains, Partition):
                 subdomains = partition(V, subdomains)
-            self.mesh = Decomposition(V, subdomains, layers)
+            self.mesh = Decomposition(V, subdomains, layers, periodic)
         assembler = Assembler(
             self.mesh,
             self.monitor,

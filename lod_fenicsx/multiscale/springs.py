@@ -20,7 +20,8 @@ def null_space_springs(condensation: Condensation, keys: np.ndarray, diagonal: n
         entries.append(((C @ vectors.T).ravel(), rows, np.tile(numbers, len(own))))
     values, *places = map(np.concatenate, zip(*entries))
     coefficients = sp.csr_array((values, places), shape=(len(keys), null.slots))
-    scale = np.maximum(diagonal, 1e-6 * diagonal.max()) if diagonal.max() > 0 else 1 + diagonal
+    has_energy = diagonal.max() > 0 and null.size < len(keys)  # Else the diagonal is round-off.
+    scale = np.maximum(diagonal, 1e-6 * diagonal.max()) if has_energy else 1 + diagonal
     chosen = _pivot_rows(sp.diags_array(scale**0.5) @ condensation.mesh.comm.allreduce(coefficients))
     stiffnesses[chosen] = scale[chosen]
     return stiffnesses

@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
+from ..decomposition.periodic import require_outer
 from ..fine.assembler import in_parts
 from ..fine.forms import with_surface_data_copied
 from ..fine.problem import FineProblem
@@ -50,10 +51,18 @@ class Solved(NamedTuple):
 
 def flow_functionals(problem: FineProblem, a: ufl.Form, flow: Flow) -> list[FlowFunctional]:
     """One for each component that is asked for."""
-    return [
+    mesh = problem.mesh
+    functionals = [
         FlowFunctional(a, flow.through, flow.tag, problem.dirichlet.bcs, i, problem.assembler.compile)
-        for i in (range(problem.mesh.block) if flow.component is None else [flow.component])
+        for i in (range(mesh.block) if flow.component is None else [flow.component])
     ]
+    if mesh.periodicity.axes:
+        if isinstance(flow.through, MeshTags):
+            tagged = flow.through.indices[np.isin(flow.through.values, np.asarray(flow.tag))]
+            require_outer(mesh.V.mesh, tagged, mesh.periodicity.axes)
+        for each in functionals:
+            mesh.function(problem.dirichlet.mean_of_images(each.share.x.array), each.share)
+    return functionals
 
 
 def require_current(method: Method, what: str = "A flow") -> None:

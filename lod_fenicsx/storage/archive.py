@@ -17,7 +17,7 @@ from ..multiscale.basis import Basis
 from ..multiscale.method import Method
 from ..runtime.rows import Rows
 
-FORMAT, VERSION = "lod_fenicsx space", 2
+FORMAT, VERSION = "lod_fenicsx space", 3
 PART = 128  # subdomains
 
 type Arrays = dict[str, np.ndarray]

@@ -1,4 +1,4 @@
-"""The writer and the reader of format 2, which holds any space with its subdomains."""
+"""The writer and the reader of formats 2 and 3, which hold any space with its subdomains."""
 
 import json
 from pathlib import Path
@@ -21,7 +21,6 @@ from ..runtime.rows import Rows
 from .archive import (
     FORMAT,
     PART,
-    VERSION,
     Arrays,
     Names,
     Saved,
@@ -45,10 +44,12 @@ def save(method: Method, options: dict[str, Any], path: Path) -> None:
     )
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 2,
         "relaxation": relaxation,
         "has_coarse_mesh": coarse is not None,
     }
+    if mesh.periodicity.axes:  # A reader of version 2 would take the faces for free.
+        header |= {"version": 3, "periodic": mesh.periodicity.axes}
     centres = _cell_centres(mesh.V.mesh)
     centres = mesh.all_children.to_owners(centres[mesh.all_children.cells])
     whole = {

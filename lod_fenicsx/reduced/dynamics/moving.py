@@ -53,9 +53,12 @@ def snapshots(assembler: Assembler, source: MovingSource) -> list[dict[int, np.n
             raise ValueError(f"The path of a moving source must give {mesh.gdim} finite coordinates.")
         found: list[dict[int, np.ndarray]] = [{} for _ in centres]
         for parts, centre in zip(found, centres):
-            is_near = np.linalg.norm(centre.clip(low, top) - centre, axis=1) <= source.radius
+            gaps = abs(mesh.periodicity.shortest((low + top) / 2 - centre)) - (top - low) / 2
+            is_near = np.linalg.norm(gaps.clip(min=0), axis=1) <= (1 + 1e-9) * source.radius
             for T in (mesh.owned.start + np.flatnonzero(is_near)).tolist():
-                offsets = mesh.x[mesh.nodes_of(T)].T - np.pad(centre, (0, 3 - mesh.gdim))[:, None]
+                offsets = mesh.periodicity.shortest(
+                    mesh.x[mesh.nodes_of(T)] - np.pad(centre, (0, 3 - mesh.gdim))
+                ).T
                 values = np.broadcast_to(
                     np.asarray(source.density(offsets), float), (mesh.block, offsets.shape[1])
                 )
@@ -66,7 +69,9 @@ def snapshots(assembler: Assembler, source: MovingSource) -> list[dict[int, np.n
                     parts[T] = load
     if not mesh.is_anywhere(any(found)):
         raise ValueError("A moving source meets no node of the mesh. Check its path, radius and measure.")
-    if (jump := np.linalg.norm(np.diff(centres, axis=0), axis=1).max()) > LONGEST_JUMP * source.radius:
+    if (
+        jump := np.linalg.norm(mesh.periodicity.shortest(np.diff(centres, axis=0)), axis=1).max()
+    ) > LONGEST_JUMP * source.radius:
         warn(
             f"A moving source jumps by {jump / source.radius:.2g} radii between two snapshots. Give it "
             "more times."
