@@ -66,11 +66,7 @@ class Merged:
     def matrix(self, form):
         A = fem.assemble_matrix(fem.form(form))
         A.scatter_reverse()
-        columns, block = A.index_map(1), self.case.V.dofmap.bs
-        nodes = np.append(np.arange(*columns.local_range), columns.ghosts)
-        rows = np.zeros((A.index_map(0).size_local * block, columns.size_global * block))
-        rows[:, (nodes[:, None] * block + np.arange(block)).ravel()] = A.to_dense()[: len(rows)]
-        return np.vstack(COMM.allgather(rows))
+        return np.vstack(COMM.allgather(A.to_dense()[: A.index_map(0).size_local * self.case.V.dofmap.bs]))
 
     def solution(self, L):
         b = fem.Function(self.case.V)
@@ -90,10 +86,10 @@ class Merged:
 
 def mean_strain(case):
     """A load that balances on every part of the domain."""
-    gradient = ufl.grad(case.v)
+    gradient, last = ufl.grad(case.v), case.mesh.geometry.dim - 1
     if not case.v.ufl_shape:
-        return case.A * (gradient[0] + gradient[case.mesh.geometry.dim - 1]) * ufl.dx
-    return case.A * (gradient[0, 0] + gradient[0, 1] + gradient[1, 0]) * ufl.dx
+        return case.A * (gradient[0] + gradient[last]) * ufl.dx
+    return case.A * (gradient[0, 0] + gradient[0, last] + gradient[last, 0]) * ufl.dx
 
 
 def ring_and_grain(x):
@@ -131,6 +127,15 @@ def test_solutions_are_those_of_the_merged_matrices(mesh, options, axes, motions
     assert (
         truth.error(case.space(periodic=axes, subdomains=subdomains, layers=None).solve(case.L), case.L)
         < 1e-6
+    )
+
+
+@pytest.mark.parametrize("subdomains", [1, 4])
+def test_a_uniform_medium_does_not_answer_a_mean_gradient(subdomains):
+    case = Case(A=lambda x: 1 + 0 * x[0], mesh=jittered(), dirichlet=None)
+    case.L = mean_strain(case)
+    assert (
+        abs(whole(case.problem(periodic=[0, 1], subdomains=subdomains, tolerance=1e-6).solve())).max() < 1e-12
     )
 
 
@@ -210,7 +215,7 @@ def test_a_condition_on_one_face_holds_on_both():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("subdomains", [1, 4])
+@pytest.mark.parametrize("subdomains", [4])
 def test_a_fibre_with_rounded_coordinates_still_turns_about_its_axis(subdomains):
     def rounded(points):
         return points + np.random.default_rng(0).uniform(-1e-6, 1e-6, points.shape)

@@ -25,7 +25,7 @@ class Unfolded(NamedTuple):
     cells: np.ndarray  # the nodes of each fine cell
     x: np.ndarray  # the position of each node
     starts: np.ndarray  # the first node of each subdomain
-    nodes: np.ndarray | slice  # the broken node that each is
+    nodes: np.ndarray  # the broken node that each is
 
 
 class Decomposition:
@@ -206,7 +206,7 @@ class Decomposition:
         self.cells, nodes, node_starts = number_apart(global_cells, self.cell_starts)
         self._route, self._asked = Route.to_owners(self.comm, nodes, index_map.size_local)
         self.x = self._route.reply(node_positions(self.V).take(self._asked, axis=0))
-        self.unfolded = Unfolded(self.cells, self.x, node_starts, slice(None))
+        self.unfolded = Unfolded(self.cells, self.x, node_starts, np.arange(len(nodes), dtype=np.int32))
         if self.periodicity.axes:
             originals = self._route.reply(self.periodicity.originals[self._asked])
             merged, nodes, node_starts = number_apart(originals.reshape(-1, 1), node_starts)

@@ -147,7 +147,10 @@ class FollowedForm:
             for T, tensors in self.by_subdomain(chosen, children.to_owners(self.tensors(children))).items():
                 if tensors.any():
                     dofs = unrolled(self._assembler.cells(T), self._mesh.block)
-                    found[T] = np.bincount(dofs.ravel(), tensors.ravel()) + found.get(T, 0)
+                    total = np.bincount(dofs.ravel(), tensors.ravel())
+                    # Between periodic faces, a uniform stress leaves only round-off, which need not balance.
+                    if abs(total).max() > 1e-12 * abs(tensors).max() or not np.isfinite(total).all():
+                        found[T] = total + found.get(T, 0)
         return found
 
     @property

@@ -73,7 +73,8 @@ class NullSpace:
         sizes = self._sums(np.abs(self.vectors).max(axis=0)[None] * np.abs(mesh.split(mesh.add(load))))
         # Periodic faces that match only roughly leave a small moment.
         share = 1e-8 + (mesh.block > 1) * 100 * self.parts.mismatch / np.ptp(mesh.boxes, axis=(0, 1)).max()
-        return np.where(np.abs(totals) > share * sizes, totals, 0)
+        cancelling = self._sums(np.abs(self.vectors * load))
+        return np.where(np.abs(totals) > share * sizes + 1e-12 * cancelling, totals, 0)
 
     def check_balance(self, load: np.ndarray) -> None:
         if not (totals := self.imbalance(load)).any():
