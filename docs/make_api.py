@@ -6,10 +6,10 @@ from pathlib import Path
 
 import lod_fenicsx as lod
 from lod_fenicsx.io import Conductivity, Field, TaggedMesh
-from lod_fenicsx.upscaling.effective import Upscaled
+from lod_fenicsx.upscaling import EffectiveStiffness, Upscaled
 
 MADE_FOR_YOU = "NodePatch", "Diagnosis", "Query", "Model", "Run"
-RETURNED = Field, Conductivity, TaggedMesh, Upscaled
+RETURNED = Field, Conductivity, TaggedMesh, Upscaled, EffectiveStiffness
 
 
 def signature(name, thing):

@@ -30,7 +30,7 @@ from .results.values import boundary_flow, energy_error, flux, l2_error, point_s
 from .runtime.abort import abort_on_error
 from .runtime.files import check_writable
 from .space import MultiscaleSpace
-from .upscaling import upscale
+from .upscaling import effective_stiffness, upscale
 
 __version__ = version("lod-fenicsx")
 
@@ -57,6 +57,7 @@ __all__ = [
     "compare",
     "conservative_flux",
     "diagnose",
+    "effective_stiffness",
     "energy_error",
     "flux",
     "gallery",

@@ -10,7 +10,7 @@ from mpi4py import MPI
 type Report = dict[str, Any]
 
 _READING = "shape", "keyword", "dtype", "decimal", "xyz", "phases", "threshold", "floor", "keep_nodata"
-_SOLVING = "refine", "conditions", "interpolation", "layers", "tolerance"
+_SOLVING = "refine", "conditions", "interpolation", "layers", "tolerance", "young", "poisson", "expansion"
 # The library's messages put an argument in backticks, alone or with a value after "=".
 FLAGS = {name: "--" + name.replace("_", "-") for name in _READING + _SOLVING} | {
     "log_base": "--log",
@@ -86,9 +86,9 @@ def as_text(report: Report) -> str:
             rows = [f"{name}: {_format(label, entry)}" for name, entry in value.items()]
         elif label in ("diagnosis", "sketch", "written"):
             rows = value
-        elif label in ("tensor", "lower", "upper"):
-            rows = _table(value)
-        elif label in ("percolates", "formation factor", "tortuosity"):
+        elif label in ("tensor", "lower", "upper", "stiffness", "expansion", "voigt", "reuss"):
+            rows = _table(value) if value else []
+        elif label in ("young", "percolates", "formation factor", "tortuosity"):
             rows = [", ".join(f"{axis}: {_format(label, entry)}" for axis, entry in zip("xyz", value))]
         else:
             rows = [] if value is None else [_format(label, value)]
@@ -99,7 +99,7 @@ def as_text(report: Report) -> str:
 def _table(matrix: list[list[float]]) -> list[str]:
     """An entry that is below the sixth digit of its row's and column's diagonal entries shows as 0."""
     entries = np.array(matrix)
-    roots = np.sqrt(entries.diagonal())
+    roots = np.sqrt(abs(entries.diagonal()))
     entries[abs(entries) <= 1e-6 * np.outer(roots, roots)] = 0
     texts = np.char.mod("%.6g", entries)
     return ["  ".join(row) for row in np.char.ljust(texts, np.char.str_len(texts).max())]

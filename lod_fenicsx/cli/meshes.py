@@ -11,7 +11,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
 from .. import coefficient_from_array, read_mesh, refine
-from ..io import Field
+from ..io import Field, TaggedMesh
 from ..io.conductivity import high_low_threshold
 from ..io.source import listing
 from ..meshing.building import cellwise_function
@@ -60,7 +60,7 @@ class MeshFile:
         ]
         has_flow = not conditions and (options.flow is not None or options.command == "solve")
         self._check_surface(has_flow)
-        material, source = self._cell_labels(materials), self._cell_labels(sources)
+        material, source = assigned(self._file, materials), assigned(self._file, sources)
         self._require_materials(material)
         facet_tags = self._facet_tags(conditions)
         values, high_from = self._field_values(self.grid) if self.grid else (None, None)
@@ -174,10 +174,6 @@ class MeshFile:
         """The domain's size is the mesh's, not the field's."""
         self.report |= {key: value for key, value in grid.report.items() if not key.startswith("size")}
 
-    def _cell_labels(self, assignments: Assignments) -> np.ndarray:
-        everything = np.arange(_count_local(self._mesh, self._dim))
-        return _labels(assignments, len(everything), everything, self._file.cells, self._file.cell_number)
-
     def _require_materials(self, labels: np.ndarray) -> None:
         comm, tags = self._mesh.comm, self._file.cell_tags
         bare = np.flatnonzero(labels[: self._mesh.topology.index_map(self._dim).size_local] == 0)
@@ -204,6 +200,12 @@ class MeshFile:
             if kind != "dirichlet" and mesh.comm.allreduce(len(np.setdiff1d(facets, boundary))):
                 raise ValueError(f"--{kind} is for the boundary, but {group!r} has facets inside the mesh")
         return _tags(mesh, dim, shared.array.copy())
+
+
+def assigned(file: TaggedMesh, assignments: Assignments) -> np.ndarray:
+    """The labels of this rank's cells."""
+    everything = np.arange(_count_local(file.mesh, file.mesh.topology.dim))
+    return _labels(assignments, len(everything), everything, file.cells, file.cell_number)
 
 
 def _labels(

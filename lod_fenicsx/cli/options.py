@@ -37,7 +37,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="{solve,upscale,inspect}")
     for name, purpose in {
         "solve": "find the effective conductivity, or the flows through the boundary",
-        "upscale": "find a field's effective tensor with bounds, or coarsen the field",
+        "upscale": "find the effective conductivity or stiffness, or coarsen a field",
         "inspect": "show what was read, the diagnosis and a picture, without solving",
     }.items():
         command = commands.add_parser(
@@ -47,12 +47,16 @@ def parse(argv: Sequence[str] | None) -> Namespace:
             help=purpose,
             description=purpose,
         )
-        kinds = "a field" if name == "upscale" else "a field, or a .msh or .xdmf mesh"
-        command.add_argument("file", metavar="FILE", help=kinds)
+        command.add_argument("file", metavar="FILE", help="a field, or a .msh or .xdmf mesh")
         _add_field(command.add_argument_group("reading a field").add_argument)
         _add_conductivity(command.add_argument_group("from values to conductivities").add_argument)
         if name == "upscale":
             _add_upscaling(command.add_argument_group("upscaling").add_argument)
+            _add_unit_cell(
+                command.add_argument_group(
+                    "stiffness and meshes; a PHASE is a label, a range or a mesh's group"
+                ).add_argument
+            )
         else:
             on_mesh = command.add_argument_group("on a mesh; a value without GROUP= is for the rest")
             _add_mesh(on_mesh.add_argument)
@@ -60,6 +64,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
         _add_output(command.add_argument_group("output").add_argument, name)
     options = parser.parse_args(argv)
     options.is_mesh = suffix(Path(options.file)) in MESH_SUFFIXES
+    _read_phases(options)
     _check_combination(options)
     return options
 
@@ -87,7 +92,6 @@ def _add_conductivity(add: Callable[..., object]) -> None:
         "--phases",
         nargs="+",
         action="extend",
-        type=_phase,
         metavar="VALUE=A",
         help="A for each label, or for a range such as 0..99; A may be 0",
     )
@@ -148,15 +152,29 @@ def _add_method(add: Callable[..., object]) -> None:
 
 
 def _add_upscaling(add: Callable[..., object]) -> None:
-    add("--refine", type=_whole(1), metavar="N", help="cut each value in N along each axis")
+    add(
+        "--refine",
+        type=_whole(0),
+        metavar="N",
+        help="cut each value in N along each axis, or halve a mesh N times",
+    )
     add(
         "--conditions",
         choices=CONDITIONS,
-        default="fixed",
-        help="on the boundary (default: %(default)s, those of solve --flow)",
+        help="on the boundary (default: fixed, those of solve --flow; or periodic with --young)",
     )
     add("--to", nargs="+", type=_whole(1), metavar="N", help="NX NY [NZ]: upscale to this many blocks")
-    add("--output", metavar="FILE", help="write the blocks' values")
+    add("--output", metavar="FILE", help="write the blocks' values, or the local stresses or fluxes")
+
+
+def _add_unit_cell(add: Callable[..., object]) -> None:
+    for name, value, purpose in (
+        ("--young", "E", "Young's modulus, or 0 in a void; finds the effective stiffness"),
+        ("--poisson", "NU", "Poisson's ratio"),
+        ("--expansion", "ALPHA", "the coefficient of linear thermal expansion"),
+        ("--material", "A", "the conductivity of a mesh's cells"),
+    ):
+        add(name, nargs="+", action="extend", metavar=f"[PHASE=]{value}", help=purpose)
 
 
 def _add_output(add: Callable[..., object], command: str) -> None:
@@ -174,6 +192,32 @@ def _add_output(add: Callable[..., object], command: str) -> None:
         )
 
 
+def _read_phases(options: Namespace) -> None:
+    """What stands before "=" is a field's label, but a group if a mesh is upscaled."""
+    is_upscaled = options.command == "upscale"
+    for name in ("phases", "young", "poisson", "expansion", "material") if is_upscaled else ["phases"]:
+        texts, found = getattr(options, name) or (), []
+        for text in texts:
+            is_group = (is_upscaled and options.is_mesh) or name == "material"
+            is_for_rest = name != "phases" and "=" not in text
+            try:
+                found.append(_on_group(_number)(text) if is_group or is_for_rest else _phase(text))
+            except ArgumentTypeError as error:
+                raise UsageError(
+                    f"argument --{name}: {error} (see lod-fenicsx {options.command} --help)"
+                ) from None
+        labels = [label for label, _ in found]
+        if len(set(labels)) < len(labels):
+            twice = max(labels, key=labels.count)
+            what = (
+                f"the label {spell_label(twice)}"
+                if not isinstance(twice, str | None)
+                else twice or "the rest"
+            )
+            raise UsageError(f"--{name} gives {what} twice")
+        setattr(options, name, found or None)
+
+
 def _check_combination(options: Namespace) -> None:
     def given(names: str) -> list[str]:
         found = [name for name in names.split() if getattr(options, name, None) is not None]
@@ -183,17 +227,48 @@ def _check_combination(options: Namespace) -> None:
         if found := given(names):
             raise UsageError(f"{found[0]} {reason}")
 
+    if options.refine == 0 and not options.is_mesh:
+        raise UsageError("--refine counts the cells for each value of a field, so it starts at 1")
     if options.command == "upscale":
-        if options.is_mesh:
-            raise UsageError(f"upscale takes a field, but {options.file} is a mesh; use solve")
+        options.conditions = options.conditions or ("periodic" if options.young else "fixed")
+        if options.young is None:
+            refuse("poisson expansion", "needs --young")
+        elif options.poisson is None:
+            raise UsageError("--young needs --poisson, such as --poisson 0.3 for all phases")
+        elif options.conditions == "fixed":
+            raise UsageError("--conditions must be periodic or linear for a stiffness")
+        else:
+            refuse(
+                "phases material diagonal log floor", "is for a conductivity, so it cannot go with --young"
+            )
+        if not options.is_mesh:
+            refuse("material", "needs a .msh or .xdmf mesh as FILE; use --phases")
+        elif not given("young material phases"):
+            raise UsageError(
+                f"{options.file} is a mesh; give its groups a --material, or --young and --poisson"
+            )
+        else:
+            refuse(
+                f"{_FIELD_OPTIONS} keyword diagonal threshold log floor",
+                "is for fields, not for a meshed unit cell",
+            )
+            refuse(
+                "phases" if options.material else "",
+                "and --material both give the conductivity; leave one out",
+            )
+    if options.command == "upscale" and (options.young or options.is_mesh):
+        refuse("to bound png", "is for the conductivity of a field")
+        if options.output and Path(options.output).suffix != ".vtu":
+            raise UsageError(
+                f"--output writes the local fields for ParaView, so {options.output!r} must end in .vtu"
+            )
+    elif options.command == "upscale":
         if options.output is None:
             refuse("to", "needs --output, the file for the blocks' values")
         if options.to is None:
             refuse("output", "needs --to, the number of blocks along each axis")
     elif not options.is_mesh:
         refuse(f"field material source {_CONDITIONS}", "needs a .msh or .xdmf mesh as FILE")
-        if options.refine == 0:
-            raise UsageError("--refine counts the cells for each value of a field, so it starts at 1")
     else:
         refuse("block", "is for fields; a mesh is its own coarse mesh, so set --refine")
         if options.field is None:
@@ -214,9 +289,6 @@ def _check_combination(options: Namespace) -> None:
             raise UsageError("--diagonal takes the keywords of kx and ky, or of kx, ky and kz")
     if options.phases is not None:
         refuse("log", "is for logarithms, and --phases for labels; leave one out")
-    labels = [label for label, _ in options.phases or ()]
-    if len(set(labels)) < len(labels):
-        raise UsageError(f"--phases gives the label {spell_label(max(labels, key=labels.count))} twice")
 
 
 def _number(text: str) -> float:

@@ -13,9 +13,12 @@ from ..upscaling.inputs import block_cuts
 from . import blocks, outputs, pictures
 from .console import Console, Report
 from .fields import FieldFile
+from .unit_cells import upscale_cell
 
 
 def upscale(options: Namespace, console: Console) -> Report:
+    if options.young or options.is_mesh:
+        return upscale_cell(options, console)
     written = outputs.check(options)
     write = options.output and blocks.writer(options.output)
     grid = FieldFile(options.file, options)

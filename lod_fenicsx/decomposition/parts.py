@@ -6,6 +6,9 @@ import scipy.sparse as sp
 from ..runtime.parallel import start_and_total
 from .broken import Decomposition
 
+# A shift by -1, 0 or 1 periods along each axis is a code of three ternary digits.
+CODES, DIGITS = 27, np.array([1, 3, 9])
+
 
 def connected_nodes(cells: np.ndarray, size: int) -> np.ndarray:
     """A number for each node, equal for those that some cells join, and -1 for those in none of them."""
@@ -54,28 +57,32 @@ class Parts:
             own = connected_nodes(unfolded.cells, len(unfolded.x))
         first, pieces = start_and_total(mesh.comm, int(own.max(initial=-1)) + 1)
 
-        # A name tells a node's piece, and on which of the upper faces it lies there.
+        # A name tells a node's piece, and its shift from its original there.
         originals = mesh.original_positions()[unfolded.nodes]
         shifts = periodicity.whole_periods(unfolded.x - originals)
-        names = 8 * (own + np.int64(first)) + (shifts > 0) @ np.array([1, 2, 4])
+        names = CODES * (own + np.int64(first)) + (1 + np.sign(shifts).astype(np.int8)) @ DIGITS
         largest = np.zeros(len(mesh.x), np.int64)
         np.maximum.at(largest, unfolded.nodes, names)
         twins = mesh.pull(mesh.join(largest.repeat(mesh.block).astype(float)))[:: mesh.block].astype(np.int64)
         twins = twins[unfolded.nodes]
-        links = mesh.ownership.everywhere(np.unique((twins * 8 * pieces + names)[twins != names]))
-        (twin, twin_faces), (piece, faces) = (np.divmod(each, 8) for each in np.divmod(links, 8 * pieces))
-        part_of_piece, moves, misses = lay_out(pieces, twin, piece, _bits(faces) - _bits(twin_faces))
+        links = mesh.ownership.everywhere(np.unique((twins * CODES * pieces + names)[twins != names]))
+        (twin, twin_code), (piece, code) = (
+            np.divmod(each, CODES) for each in np.divmod(links, CODES * pieces)
+        )
+        part_of_piece, moves, misses = lay_out(pieces, twin, piece, _shifts(code) - _shifts(twin_code))
 
         self.count = int(part_of_piece.max()) + 1
-        self.part = part_of_piece[largest // 8].repeat(mesh.block)
+        self.part = part_of_piece[largest // CODES].repeat(mesh.block)
         loops = np.unique(np.column_stack([part_of_piece[piece], misses])[misses.any(axis=1)], axis=0)
         self.loops = loops[:, 0], loops[:, 1:] * periodicity.periods
         self.x, self.mismatch = mesh.x, 0.0
         if periodicity.axes:
-            self.x = mesh.original_positions() + (_bits(largest) + moves[largest // 8]) * periodicity.periods
+            self.x = (
+                mesh.original_positions() + (_shifts(largest) + moves[largest // CODES]) * periodicity.periods
+            )
             self.mismatch = max(mesh.comm.allgather(abs(unfolded.x - originals - shifts).max(initial=0)))
 
 
-def _bits(numbers: np.ndarray) -> np.ndarray:
-    """The lowest three of each."""
-    return numbers[:, None] >> np.arange(3) & 1
+def _shifts(codes: np.ndarray) -> np.ndarray:
+    """The periods along each axis, from their code or a name."""
+    return codes[:, None] // DIGITS % 3 - 1

@@ -71,7 +71,7 @@ def periodicity(V: fem.FunctionSpace, periodic: Periodic) -> Periodicity:
     if not axes:
         return found
     low, top = bounding_box(mesh)
-    slack = _slack(mesh)
+    slack = face_slack(mesh)
     x = node_positions(V)[: len(found.originals), : len(low)]
     for axis in axes:
         if top[axis] - low[axis] <= 2 * slack[axis]:
@@ -88,12 +88,27 @@ def periodicity(V: fem.FunctionSpace, periodic: Periodic) -> Periodicity:
     return found
 
 
+def periodicity_by_names(V: fem.FunctionSpace, names: np.ndarray, periods: np.ndarray) -> Periodicity:
+    """From a number for each node of each of this rank's cells, which only the node's images share."""
+    comm, index_map = V.mesh.comm, V.dofmap.index_map
+    by_node = np.zeros(index_map.size_local + index_map.num_ghosts, np.int64)
+    by_node[V.dofmap.list[: len(names)]] = names
+    own = by_node[: index_map.size_local]
+    route = Route(comm, (own % comm.size).astype(np.int32))
+    _, first, inverse = np.unique(route.send(own), return_index=True, return_inverse=True)
+    originals = route.reply(route.send(np.arange(*index_map.local_range))[first][inverse])
+    return Periodicity(np.pad(periods, (0, 3 - len(periods))), originals)
+
+
+def facets_on_faces(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
+    """Which lie on the faces of the bounding box, indexed [lower or upper face, facet, axis]."""
+    middles = compute_midpoints(mesh, mesh.topology.dim - 1, facets)[:, : mesh.geometry.dim]
+    return abs(middles - np.array(bounding_box(mesh))[:, None]) <= face_slack(mesh)
+
+
 def require_outer(mesh: Mesh, facets: np.ndarray, axes: list[int]) -> None:
     """Refuse a flow through facets that lie on a periodic face."""
-    low, top = bounding_box(mesh)
-    middles = compute_midpoints(mesh, mesh.topology.dim - 1, facets)[:, : len(low)]
-    is_on_face = np.minimum(middles - low, top - middles) <= _slack(mesh)
-    if mesh.comm.allreduce(bool(is_on_face[:, axes].any()), MPI.LOR):
+    if mesh.comm.allreduce(bool(facets_on_faces(mesh, facets)[:, :, axes].any()), MPI.LOR):
         raise ValueError(
             "The tag marks facets of a periodic face, which is no boundary. For the mean flow along a "
             "periodic axis, integrate the flux over the cells."
@@ -105,8 +120,8 @@ def place(point: np.ndarray) -> str:
     return "(" + ", ".join(f"{each:.8g}" for each in point) + ")"
 
 
-def _slack(mesh: Mesh) -> np.ndarray:
-    """How far two images may miss each other along each axis."""
+def face_slack(mesh: Mesh) -> np.ndarray:
+    """How far a node may miss a face, or the place opposite another, along each axis."""
     sides, largest_coordinate = cell_boxes(mesh)[1], np.abs(bounding_box(mesh)).max()
     # The cells of a surface may be flat along an axis.
     thinnest = sides.min(axis=0, initial=np.inf, where=sides > 1e-12 * largest_coordinate)

@@ -45,7 +45,10 @@ class NullSpace:
         moments: Their products with the mass matrix.
     """
 
-    def __init__(self, mesh: Decomposition, parts: Parts, vectors: np.ndarray, moments: np.ndarray) -> None:
+    def __init__(
+        self, mesh: Decomposition, parts: Parts, fixed: np.ndarray, vectors: np.ndarray, moments: np.ndarray
+    ) -> None:
+        self._fixed = fixed
         self._mesh, self.parts, self.vectors, self.moments = mesh, parts, vectors, moments
         self.size = round(mesh.comm.allreduce(np.vdot(vectors, moments))) if len(vectors) else 0
 
@@ -97,7 +100,15 @@ class NullSpace:
         )
 
     def balanced(self, load: np.ndarray) -> np.ndarray:
-        """A load less the uniform sink, or the inertia, that balances it."""
+        """A load less the uniform sink, or the inertia, that balances it.
+
+        One whose copies cancel, as those of a uniform stress do, counts as none. No tolerance could be met
+        for the round-off that is left of it.
+        """
+        mesh, free = self._mesh, np.where(self._fixed, 0, load)
+        largest = max(mesh.comm.allgather(np.abs(free).max(initial=0)))
+        if not mesh.is_anywhere(np.any(np.abs(mesh.add(free)) > 1e-12 * largest)):
+            return load - free
         return load - self._combine(self.totals(load), self.moments) if self.size else load
 
     def normalised(self, u: np.ndarray) -> np.ndarray:
@@ -169,7 +180,7 @@ class Motions:
             springs = [self._springs(T, partial(self._spring_gram, T), stiffness[T]) for T in self._loose]
             unheld = _unheld(self._held + self._sum(springs))
         if not unheld.any():
-            return NullSpace(mesh, self.parts, *np.zeros((2, 0, len(mesh.dofs))))
+            return NullSpace(mesh, self.parts, self._fixed, *np.zeros((2, 0, len(mesh.dofs))))
 
         vectors = np.zeros((count, len(mesh.dofs)))
         for T in self._loose:
@@ -185,7 +196,7 @@ class Motions:
         orthonormal = (
             sum(mixes[self.parts.part, k].T * rows[k] for k in range(count)) for rows in (vectors, moments)
         )
-        return NullSpace(mesh, self.parts, *orthonormal)
+        return NullSpace(mesh, self.parts, self._fixed, *orthonormal)
 
     def _measure_parts(self) -> None:
         mesh, part, count = self._mesh, self.parts.part[:: self._mesh.block], self.parts.count

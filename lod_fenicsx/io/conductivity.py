@@ -90,12 +90,17 @@ def _check_options(
             raise ValueError(
                 f"phase {spell_label(label)} cannot have the conductivity {value}; give a positive one, or 0"
             )
+    check_labels(phases or {}, "`phases`")
+
+
+def check_labels(phases: _Phases, option: str) -> None:
+    for label in phases:
         if not _ends(label)[0] <= _ends(label)[1]:
-            raise ValueError(f"the range {spell_label(label)} of `phases` is empty; start with its lower end")
-    for lower, upper in pairwise(sorted(phases or (), key=_ends)):
+            raise ValueError(f"the range {spell_label(label)} of {option} is empty; start with its lower end")
+    for lower, upper in pairwise(sorted(phases, key=_ends)):
         if _ends(lower)[1] >= _ends(upper)[0]:
             raise ValueError(
-                f"`phases` {spell_label(lower)} and {spell_label(upper)} overlap; a range holds its ends"
+                f"{option} {spell_label(lower)} and {spell_label(upper)} overlap; a range holds its ends"
             )
 
 
@@ -121,12 +126,18 @@ def _components(fields: Sequence[Field]) -> Sequence[Field]:
     return fields
 
 
-def _map_phases(values: np.ndarray, phases: _Phases) -> np.ndarray:
+def map_labels(values: np.ndarray, phases: _Phases) -> np.ndarray:
+    """Each value's phase gives it a number. Without one it gets NaN."""
     mapped = np.full_like(values, np.nan)
     for precision in (np.float32, np.float64):  # A label such as 0.1 may be in a float32 file.
-        for label, conductivity in phases.items():
+        for label, number in phases.items():
             first, last = np.array(_ends(label), precision).tolist()
-            mapped[(first <= values) & (values <= last)] = conductivity
+            mapped[(first <= values) & (values <= last)] = number
+    return mapped
+
+
+def _map_phases(values: np.ndarray, phases: _Phases) -> np.ndarray:
+    mapped = map_labels(values, phases)
     unmapped = np.isnan(mapped) & ~np.isnan(values)
     if unmapped.any():
         cells, labels = unmapped.any(axis=-1), np.unique(values[unmapped])
