@@ -21,8 +21,9 @@ from .io import load_field, read_field, read_mesh, to_conductivity
 from .meshing import coefficient_from_array, meshes_from_array, refine, transfer
 from .problem import LinearProblem
 from .queries import Query
-from .reduced.dynamics.model import Model, Run
+from .reduced.dynamics.model import Model
 from .reduced.dynamics.moving import MovingSource
+from .reduced.dynamics.run import Run
 from .reduced.flows import Flow
 from .results.conservative import conservative_flux
 from .results.paraview import write_paraview

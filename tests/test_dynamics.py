@@ -13,7 +13,6 @@ from one_mesh import Case, assembled, from_whole, islands, jittered, whole
 from problems import boundary_dofs, interpolated, left, raises_on_all_ranks, right, rough
 
 import lod_fenicsx as lod
-from lod_fenicsx.reduced.dynamics import pencils
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -64,6 +63,11 @@ def off(found, expected):
     return (np.abs(found - expected).max(axis=0) / np.abs(expected).max(axis=0)).max()
 
 
+def errors(found, expected):
+    """The largest error of each output, over how far that output gets from its first value."""
+    return np.abs(found - expected).max(axis=0) / np.abs(expected - expected[0]).max(axis=0)
+
+
 def test_all_eigenvalues_in_the_range_are_resolved(fine):
     assert np.allclose(fine.space.eigenpairs(fine.case.m, 12)[0], fine.values[:12], rtol=5e-3)
     assert fine.space.dim < len(fine.values) / 2
@@ -83,7 +87,7 @@ def test_heat_at_the_fastest_rate_on_uneven_times(fine):
     run = fine.model.heat(times, weights, from_whole(fine.case.V, u.real))
     expected = np.outer(np.exp(1j * rate * times), outputs).real
     assert off(run.outputs, expected) < 0.01
-    assert 1 / 1.5 < run.estimate_error().max() / off(run.outputs, expected) < 1.5
+    assert 1 / 1.5 < run.estimate_error().max() / errors(run.outputs, expected).max() < 1.5
     miss = whole(run.function(-1)) - u.real
     assert miss @ fine.M @ miss < 0.02**2 * (u.real @ fine.M @ u.real)
     assert run.outputs[-1, 0] == pytest.approx(fine.probes[0] @ whole(run.function(-1)), rel=1e-8)
@@ -97,9 +101,9 @@ def test_a_damped_wave_and_the_estimate_of_its_error(fine):
     for steps, bound in ((400, 0.01), (60, 0.2)):
         times = np.linspace(0, 4 * np.pi / omega, steps + 1)
         run = fine.model.wave(times, weights, *start, damping=(alpha, beta))
-        error = off(run.outputs, np.outer(np.exp(1j * omega * times), outputs).real)
-        assert error < bound
-    assert error / 1.5 < run.estimate_error().max() < 1.5 * error
+        expected = np.outer(np.exp(1j * omega * times), outputs).real
+        assert off(run.outputs, expected) < bound
+    assert 1 / 1.5 < run.estimate_error().max() / errors(run.outputs, expected).max() < 1.5
 
 
 def test_a_frequency_sweep_with_two_percent_damping(fine):
@@ -149,31 +153,22 @@ def test_an_undamped_wave_keeps_its_energy(small):
 
 @pytest.mark.parametrize("most_dense", [0, 6000], ids=["sparse", "diagonal for the run"])
 def test_a_sparse_model_gives_what_a_diagonal_one_does(small, monkeypatch, most_dense):
+    times = np.linspace(0, 3, 12) ** 2
+
+    def results(model):
+        return (
+            model.heat(times, lambda t: [1, t >= times[4]]).outputs,
+            model.wave(times, lambda t: [1, np.sin(t / 3)], damping=(0.1, 0.1)).outputs,
+            whole(model.heat(times, lambda t: [1, t]).function(5)),
+            model.harmonic([0.3, 1], [1, 2j], (0, 0.1)),
+        )
+
+    expected, entries = results(small.model), small.model.matrices()["K"].nnz
     monkeypatch.setattr("lod_fenicsx.reduced.dynamics.pencils.MOST_DENSE", most_dense)
-    monkeypatch.setattr("lod_fenicsx.reduced.dynamics.pencils.MOST_DIAGONAL", 0)
-    sparse, times = small.space.model([small.case.L, small.drive], small.outputs), np.linspace(0, 3, 12) ** 2
-    assert sparse.matrices()["K"].nnz > 10 * small.model.matrices()["K"].nnz
-    for use in (
-        lambda model: model.heat(times, lambda t: [1, t >= times[4]]).outputs,
-        lambda model: model.wave(times, lambda t: [1, np.sin(t / 3)], damping=(0.1, 0.1)).outputs,
-        lambda model: whole(model.heat(times, lambda t: [1, t]).function(5)),
-        lambda model: model.harmonic([0.3, 1], [1, 2j], (0, 0.1)),
-    ):
-        assert off(use(sparse), use(small.model)) < 1e-6
-
-
-def test_a_reduction_of_the_richer_model_estimates_what_the_whole_does(monkeypatch):
-    fine = Fine(Case(jittered(n=32), A=islands(1e4)), resolved=30)
-    times, omega = np.linspace(0, 1, 201), (0.3 * fine.top) ** 0.5
-    runs = [
-        fine.model.heat(times * 50 / fine.top, lambda t: [fine.top, np.sin(0.2 * fine.top * t) ** 2]),
-        fine.model.wave(times * 10 / omega, lambda t: [fine.top * np.sin(omega * t / 2) ** 2, 0]),
-    ]
-    expected = [run.estimate_error() for run in runs]
-    monkeypatch.setattr(pencils, "MOST_DIAGONAL", 0)
-    assert runs[1].estimate_error() == pytest.approx(expected[1], rel=0.1)
-    monkeypatch.delattr(pencils.SparsePencil, "is_dearer_than_eigenvectors")  # So the whole cannot step.
-    assert runs[0].estimate_error() == pytest.approx(expected[0], rel=0.1)
+    monkeypatch.setattr("lod_fenicsx.reduced.dynamics.system.MOST_DIAGONAL", 0)
+    sparse = small.space.model([small.case.L, small.drive], small.outputs)
+    assert sparse.matrices()["K"].nnz > 10 * entries
+    assert max(map(off, results(sparse), expected)) < 1e-6
 
 
 def test_the_spaces_own_boundary_values_count_from_the_first_time():

@@ -7,11 +7,13 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
+from ...decomposition.broken import Decomposition
 from ...fine.assembler import Assembler, BrokenMatrix
 from ...runtime.parallel import collective, warn
 from .signals import ascending
 
 LONGEST_JUMP = 0.3  # between two snapshots, in radii
+BETWEEN = 0.146, 0.382, 0.707  # Where the path is looked at too. No period fits all of these shares.
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,8 @@ def snapshots(assembler: Assembler, source: MovingSource) -> list[dict[int, np.n
     mesh, mass = assembler.mesh, _mass(assembler, source)
     low, top = (corner[mesh.owned, : mesh.gdim] for corner in mesh.boxes)
     with collective(mesh.comm):
-        centres = np.array(
-            [np.ravel(source.path(t))[: mesh.gdim] for t in ascending(source.times).tolist()], float
-        )
-        if centres.shape[1] != mesh.gdim or not np.isfinite(centres).all():
-            raise ValueError(f"The path of a moving source must give {mesh.gdim} finite coordinates.")
+        times = ascending(source.times)
+        centres, jump = _centres(mesh, source, times), _longest_jump(mesh, source, times)
         found: list[dict[int, np.ndarray]] = [{} for _ in centres]
         for parts, centre in zip(found, centres):
             gaps = abs(mesh.periodicity.shortest((low + top) / 2 - centre)) - (top - low) / 2
@@ -69,14 +68,27 @@ def snapshots(assembler: Assembler, source: MovingSource) -> list[dict[int, np.n
                     parts[T] = load
     if not mesh.is_anywhere(any(found)):
         raise ValueError("A moving source meets no node of the mesh. Check its path, radius and measure.")
-    if (
-        jump := np.linalg.norm(mesh.periodicity.shortest(np.diff(centres, axis=0)), axis=1).max()
-    ) > LONGEST_JUMP * source.radius:
+    if jump > LONGEST_JUMP * source.radius:
         warn(
             f"A moving source jumps by {jump / source.radius:.2g} radii between two snapshots. Give it "
             "more times."
         )
     return found
+
+
+def _centres(mesh: Decomposition, source: MovingSource, times: np.ndarray) -> np.ndarray:
+    centres = np.array([np.ravel(source.path(t))[: mesh.gdim] for t in times.tolist()], float)
+    if centres.shape[1] != mesh.gdim or not np.isfinite(centres).all():
+        raise ValueError(f"The path of a moving source must give {mesh.gdim} finite coordinates.")
+    return centres
+
+
+def _longest_jump(mesh: Decomposition, source: MovingSource, times: np.ndarray) -> float:
+    """How far the centre gets from a snapshot's up to the next. A path may come back in between."""
+    last = _centres(mesh, source, times[:-1])
+    later = [times[:-1] + share * np.diff(times) for share in BETWEEN] + [times[1:]]
+    moves = (mesh.periodicity.shortest(_centres(mesh, source, each) - last) for each in later)
+    return max(np.linalg.norm(each, axis=1).max() for each in moves)
 
 
 def _mass(assembler: Assembler, source: MovingSource) -> BrokenMatrix:

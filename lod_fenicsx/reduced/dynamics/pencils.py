@@ -1,7 +1,5 @@
 """The pair of M and K of a model: as sparse matrices, or made diagonal if that is cheap."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -13,12 +11,10 @@ from ...runtime.parallel import on_root
 from ...runtime.petsc import DEFINITE
 
 KEPT_FACTORS = 3
-MOST_DIAGONAL = 2000  # Up to this dimension a pencil is made diagonal at once.
-MOST_DENSE = 6000  # And up to this one for a long run.
+MOST_DENSE = 6000  # Up to this dimension a pencil is made diagonal for a long run.
 STEPS_PER_FACTOR = 25  # A factorisation costs about so many steps.
 STEPS_PER_DIAGONALISATION = 120  # at a dimension of 2000. It grows with the square of that.
-FIRST_BLOCKS = 16  # of a Krylov space
-NOTHING_NEW = 1e-12  # The share of its energy below which a Krylov vector counts as known
+REDUNDANT = 1e-13  # What a function adds to the others, over the terms that cancel in it, if it adds nothing
 
 
 class SparsePencil:
@@ -26,32 +22,26 @@ class SparsePencil:
 
     def __init__(self, comm: MPI.Comm, M: sp.csr_array, K: sp.csr_array, terms: np.ndarray) -> None:
         """Each rank gives its parts of the matrices, and of the terms that set K's round-off."""
-        self._comm, self._M, self._K = comm, M, K
+        self.comm, self.dim, self._M, self._K, self._own_terms = comm, len(terms), M, K, terms
         self._terms = comm.allreduce(np.array([M.diagonal(), terms]))
         self._factors: list[tuple[float, Factor]] = []
 
     def matrices(self) -> tuple[sp.sparray, sp.sparray]:
-        return self._comm.allreduce(self._M), self._comm.allreduce(self._K)
+        return self.comm.allreduce(self._M), self.comm.allreduce(self._K)
 
-    def coefficients(self, c: np.ndarray) -> np.ndarray:
+    def coefficients(self, x: np.ndarray) -> np.ndarray:
         """Those of the basis, from coordinates."""
-        return c
+        return x
 
-    def loads(self, on_basis: np.ndarray | sp.sparray) -> np.ndarray | sp.sparray:
+    def loads(self, on_basis: np.ndarray) -> np.ndarray:
         """In these coordinates, from their values at the basis functions."""
         return on_basis
 
-    def mass(self, c: np.ndarray) -> np.ndarray:
-        return self._comm.allreduce(self._M @ c.T).T
+    def mass(self, x: np.ndarray) -> np.ndarray:
+        return self.comm.allreduce(self._M @ x.T).T
 
-    def stiffness(self, c: np.ndarray) -> np.ndarray:
-        return self._comm.allreduce(self._K @ c.T).T
-
-    def is_dearer_than_eigenvectors(self, steps: np.ndarray) -> bool:
-        """Whether steps of these lengths cost more here than making the pencil diagonal does."""
-        dim, lengths = self._terms.shape[1], np.unique(np.round(np.log(steps), 8))
-        in_steps = STEPS_PER_DIAGONALISATION * (dim / 2000) ** 2
-        return 0 < dim <= MOST_DENSE and len(steps) + STEPS_PER_FACTOR * len(lengths) > in_steps
+    def stiffness(self, x: np.ndarray) -> np.ndarray:
+        return self.comm.allreduce(self._K @ x.T).T
 
     def solve(self, tau: float, rhs: np.ndarray) -> np.ndarray:
         """With M + τ K. The latest few factors are kept."""
@@ -63,98 +53,84 @@ class SparsePencil:
         else:
             is_full = len(self._factors) == KEPT_FACTORS
             factor = (
-                self._factors.pop()[1]
-                if is_full
-                else Factor(self._comm, rhs.shape[-1], "lod_model_", DEFINITE)
+                self._factors.pop()[1] if is_full else Factor(self.comm, self.dim, "lod_model_", DEFINITE)
             )
             factor.factorise_definite(self._M + tau * self._K, self._terms[0] + tau * self._terms[1])
         self._factors.insert(0, (tau, factor))
         return factor.solve(np.atleast_2d(rhs)).reshape(rhs.shape)
 
+    def is_dearer_than_eigenvectors(self, steps: np.ndarray) -> bool:
+        """Whether steps of these lengths cost more here than making the pencil diagonal does."""
+        lengths = np.unique(np.round(np.log(steps), 8))
+        in_steps = STEPS_PER_DIAGONALISATION * (self.dim / 2000) ** 2
+        return self.dim <= MOST_DENSE and len(steps) + STEPS_PER_FACTOR * len(lengths) > in_steps
+
     def diagonal(self, tau: float) -> "DiagonalPencil":
-        """The eigenvectors are found in the product of M + τ K, which keeps the slow ones accurate."""
-        comm, parts = self._comm, self.matrices()
-        needed = 8 * parts[0].shape[0] ** 2 * (9 if comm.rank == 0 else 2)
+        comm, parts = self.comm, self.matrices()
+        needed = 8 * self.dim**2 * (9 if comm.rank == 0 else 2)
         require_memory(comm, needed, "Making the model diagonal", "Lower max_eigenvalue.")
+        terms = self._terms[0] + tau * self._terms[1]
+        return on_root(comm, lambda: diagonalised(parts[0].toarray(), parts[1].toarray(), tau, terms))
 
-        def diagonalise() -> DiagonalPencil:
-            M, K = (part.toarray() for part in parts)
-            both = M + tau * K
-            V = scipy.linalg.eigh(M, both + np.diag(1e-15 * both.diagonal()))[1][:, ::-1]
-            return DiagonalPencil(V, _products(V, M), _products(V, K), tau)
+    def extended(self, masses: np.ndarray, energies: np.ndarray) -> "SparsePencil":
+        """With more functions. A row has one's products with the basis, and then with those functions."""
+        is_first = float(self.comm.rank == 0)
 
-        return on_root(comm, diagonalise)
+        def bordered(matrix: sp.csr_array, rows: np.ndarray) -> sp.csr_array:
+            side, corner = (sp.csr_array(is_first * each) for each in np.hsplit(rows, [self.dim]))
+            return sp.block_array([[matrix, side.T], [side, (corner + corner.T) / 2]], format="csr")
 
-    def reductions(self, loads: np.ndarray, tau: float, most: int) -> Iterator["DiagonalPencil"]:
-        """On Krylov spaces of (M + τ K)⁻¹ M from rows of loads, which double in size up to `most`."""
-        X = loads_of_X = masses_of_X = loads[:0]
-        size = FIRST_BLOCKS * len(loads)
-        while size <= most and len(loads):
-            block, loads = self._orthonormal(loads, tau, X, loads_of_X)
-            X, loads_of_X = np.vstack([X, block]), np.vstack([loads_of_X, loads])
-            loads = self.mass(block)
-            masses_of_X = np.vstack([masses_of_X, loads])
-            if len(X) >= size:
-                M, K = X @ masses_of_X.T, X @ self.stiffness(X).T
-                Z = self._eigh(M)[1]
-                yield DiagonalPencil(X.T @ Z, _products(Z, M), _products(Z, K), tau)
-                size *= 2
-
-    def _orthonormal(
-        self, loads: np.ndarray, tau: float, X: np.ndarray, loads_of_X: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """What the responses to some loads add to X, orthonormal in M + τ K, and the loads of that."""
-        known = loads @ X.T
-        for _ in range(2):
-            loads = loads - loads @ X.T @ loads_of_X
-        block = self.solve(tau, loads)
-        scale = (np.abs(np.vecdot(block, loads)) + np.vecdot(known, known) + 1e-300) ** -0.5
-        shares, mixes = self._eigh(block @ loads.T * scale * scale[:, None])
-        is_new = shares > NOTHING_NEW
-        mixes = (mixes[:, is_new] / shares[is_new] ** 0.5).T * scale
-        return mixes @ block, mixes @ loads
-
-    def _eigh(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """All ranks must get the same signs."""
-        return on_root(self._comm, lambda: scipy.linalg.eigh(matrix))
+        terms = np.append(self._own_terms, is_first * np.abs(energies[:, self.dim :].diagonal()))
+        return SparsePencil(self.comm, bordered(self._M, masses), bordered(self._K, energies), terms)
 
 
 class DiagonalPencil:
-    """The same in the coordinates of the eigenvectors, where a step is a few operations on vectors."""
+    """The same in the coordinates of eigenvectors, where a step is a few operations on vectors.
 
-    def __init__(self, V: np.ndarray, masses: np.ndarray, stiffnesses: np.ndarray, tau: float) -> None:
-        """The columns of V are orthonormal in M + τ K, shifted by its round-off."""
-        # Where much of the norm is the shift, the vector is round-off.
-        is_real = masses + tau * stiffnesses > 0.9
-        self._V = V * is_real
-        self._M = np.where(is_real, np.maximum(masses, 1e-16), 1)
-        self._K = np.where(is_real, stiffnesses, 1 / tau)
+    Attributes:
+        modes: As columns, with their coefficients in the basis.
+        M, K: The diagonals.
+    """
+
+    def __init__(self, modes: np.ndarray, M: np.ndarray, K: np.ndarray) -> None:
+        self.modes, self.M, self.K, self.dim = modes, M, K, len(M)
 
     def matrices(self) -> tuple[sp.sparray, sp.sparray]:
-        return sp.diags_array(self._M), sp.diags_array(self._K)
+        return sp.diags_array(self.M), sp.diags_array(self.K)
 
-    def coefficients(self, c: np.ndarray) -> np.ndarray:
-        return c @ self._V.T
+    def coefficients(self, x: np.ndarray) -> np.ndarray:
+        return x @ self.modes.T
 
-    def loads(self, on_basis: np.ndarray | sp.sparray) -> np.ndarray:
-        return on_basis @ self._V
+    def loads(self, on_basis: np.ndarray) -> np.ndarray:
+        return on_basis @ self.modes
 
-    def mass(self, c: np.ndarray) -> np.ndarray:
-        return self._M * c
+    def mass(self, x: np.ndarray) -> np.ndarray:
+        return self.M * x
 
-    def stiffness(self, c: np.ndarray) -> np.ndarray:
-        return self._K * c
+    def stiffness(self, x: np.ndarray) -> np.ndarray:
+        return self.K * x
 
     def solve(self, tau: float, rhs: np.ndarray) -> np.ndarray:
-        return rhs / (self._M + tau * self._K)
+        return rhs / (self.M + tau * self.K)
 
 
-def pencil(
-    comm: MPI.Comm, M: sp.csr_array, K: sp.csr_array, terms: np.ndarray, tau: float
-) -> SparsePencil | DiagonalPencil:
-    sparse = SparsePencil(comm, M, K, terms)
-    return sparse.diagonal(tau) if 0 < len(terms) <= MOST_DIAGONAL else sparse
+type Pencil = SparsePencil | DiagonalPencil
 
 
-def _products(columns: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return np.abs(np.vecdot(columns.T, columns.T @ matrix))
+def diagonalised(M: np.ndarray, K: np.ndarray, tau: float, terms: np.ndarray) -> DiagonalPencil:
+    """The eigenvectors are found in the product of M + τ K, which keeps the slow ones accurate.
+
+    `terms` set the round-off of that matrix. Functions that the others span up to it are left out.
+    """
+    if not len(M):
+        return DiagonalPencil(M, terms, terms)
+    scale = np.divide(1, np.sqrt(terms), out=np.zeros(len(M)), where=terms > 0)
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf((M + tau * K) * scale * scale[:, None], tol=REDUNDANT)
+    kept, upper = order[:rank] - 1, factor[:rank, :rank]
+    masses = M[np.ix_(kept, kept)] * scale[kept] * scale[kept, None]
+    whitened = scipy.linalg.lapack.dsygst(masses, upper)[0]
+    rotation = scipy.linalg.eigh(whitened, lower=False, driver="evd")[1][:, ::-1]
+    modes = np.zeros((len(M), rank))
+    modes[kept] = scale[kept, None] * scipy.linalg.solve_triangular(upper, rotation)
+    of_mass, of_stiffness = (np.abs(np.vecdot(modes.T, modes.T @ matrix)) for matrix in (M, K))
+    return DiagonalPencil(modes, np.maximum(of_mass, 1e-16), of_stiffness)

@@ -1,7 +1,8 @@
 """The user's times and weights: their checks, their samples, and whether they stay within a model's range."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 from mpi4py import MPI
@@ -12,6 +13,11 @@ from ...runtime.parallel import collective, warn
 type Weights = Callable[[float], ArrayLike]
 
 TOO_FAST = 0.6  # A sine at the model's fastest rate has half of its square in the fast part.
+GAMMA = 1 / (3 + 6**0.5)  # of the heat scheme
+# The shares of a step at which the weights are sampled. The last three are the stages of the heat scheme.
+NODES = 0.0, GAMMA, 2 * GAMMA + 6 * GAMMA**2 * (1 - GAMMA), 1.0
+CHECK = 0.786  # One more sample tells whether those show all that happens in the step.
+ROUGH = 0.05  # They do not, if their cubic misses it by this share of the weight's range.
 
 
 def ascending(times: ArrayLike, name: str = "times") -> np.ndarray:
@@ -33,93 +39,170 @@ def check_damping(damping: Sequence[float]) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Signal:
-    """The weights w of a system's inputs. A moving source has one for each snapshot. The last is 1.
+    """The weights of a run, as a cubic on each step. They may jump at the times.
+
+    The methods give the weights w of a system, in which a moving source has one for each snapshot.
 
     Attributes:
+        times: From 0, so that a late clock costs no digits.
+        at: The user's weights at the times, indexed [time, input].
+        inside: Those at the `NODES` of the steps, indexed [node, step, input].
         snapshots: For each of the user's inputs, the times of its snapshots, or None.
+        constants: The weights that follow the user's.
+        rough: The inputs whose weights the cubics do not follow.
     """
 
-    comm: MPI.Comm
-    weights: Weights
+    times: np.ndarray
+    at: np.ndarray
+    inside: np.ndarray
     snapshots: list[np.ndarray | None]
+    constants: tuple[float, ...] = ()
+    rough: tuple[int, ...] = ()
 
-    def __call__(self, times: np.ndarray) -> np.ndarray:
+    @classmethod
+    def sampled(
+        cls, comm: MPI.Comm, weights: Weights, times: np.ndarray, snapshots: list[np.ndarray | None]
+    ) -> "Signal":
+        """This alone calls the user's function, so later changes to its data do not reach the run."""
+        starts, ends, steps = times[:-1], times[1:], np.diff(times)
+        # A step's ends are sampled just inside it, by more than the round-off of the clock.
+        margins = np.minimum(1e-9 * steps + 4 * np.spacing(np.maximum(-starts, ends)), GAMMA / 2 * steps)
+        inner = [starts + share * steps for share in (*NODES[1:-1], CHECK)]
+        moments = np.concatenate([times, starts + margins, *inner, ends - margins])
+        order = np.argsort(moments, kind="stable")
+        values = np.empty((len(moments), len(snapshots)))
+        with collective(comm):
+            values[order] = _evaluate(weights, moments[order], len(snapshots))
+        for given, knots in zip(values.T, snapshots):
+            if knots is not None:
+                _check_covered(moments[given != 0], knots)
+
+        *first, check, last = values[len(times) :].reshape(5, len(steps), len(snapshots))
+        knots_from_0 = [None if knots is None else knots - times[0] for knots in snapshots]
+        signal = cls(times - times[0], values[: len(times)], np.array([*first, last]), knots_from_0)
+        misses = np.abs(signal._cubic(CHECK) - check).max(axis=0, initial=0)
+        noise = 1e-12 * np.abs(values).max(axis=0)
+        return replace(signal, rough=tuple(np.flatnonzero(misses > ROUGH * np.ptp(values, axis=0) + noise)))
+
+    @property
+    def steps(self) -> np.ndarray:
+        return np.diff(self.times)
+
+    def at_times(self) -> np.ndarray:
         """A row for each time."""
-        columns = []
-        for given, knots in zip(self.given(times).T, self.snapshots):
-            columns.append(given[:, None] if knots is None else _shared_out(given, times, knots))
-        return np.hstack([*columns, np.ones((len(times), 1))])
+        return self._spread(self.at, self.times)
 
-    def given(self, times: np.ndarray) -> np.ndarray:
-        """What the user's function returns."""
-        count = len(self.snapshots)
-        with collective(self.comm):
-            if not callable(self.weights):
-                raise TypeError(
-                    "weights must be a function of the time, which gives one number for each input."
-                )
-            rows = [np.ravel(np.asarray(self.weights(t))) for t in times.tolist()]
-            for t, row in zip(times, rows):
-                if len(row) != count:
-                    raise ValueError(
-                        f"weights must give {count} numbers, one for each input, but gave {len(row)} "
-                        f"at t = {t:g}."
-                    )
-                if row.dtype.kind not in "biuf" or not np.isfinite(row).all():
-                    raise ValueError(
-                        f"weights must give finite real numbers, not NaN, but gave {row.tolist()} "
-                        f"at t = {t:g}."
-                    )
-        return np.array(rows, float).reshape(len(times), count)
+    def within(self, share: float) -> np.ndarray:
+        """A row for each step, after this share of it. At its ends, these are the limits from inside."""
+        return self._spread(self._cubic(share), self.times[:-1] + share * self.steps)
 
-    def derivatives(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first and second just before each time, or after the first, by one-sided differences."""
-        steps = np.diff(times)
-        if not len(steps):
-            return 0 * self(times), 0 * self(times)
-        delta = 1e-2 * np.append(steps[0], -steps)
-        a, b, c, d = (self(times + (i + 1e-6) * delta) for i in range(4))
-        return (4 * b - 3 * a - c) / (2 * delta[:, None]), (2 * a - 5 * b + 4 * c - d) / delta[:, None] ** 2
+    def jumps(self) -> np.ndarray:
+        """For each step, by how much the weights jump as it begins. Smooth ones give zeros."""
+        after, before = self.within(0), self.within(1)
+        jumps = after - np.vstack([self.at_times()[:1], before])[:-1]
+        return np.where(np.abs(jumps) > self.noise(), jumps, 0)
 
-    def warn_if_fast(self, times: np.ndarray, rate: float, needs: str) -> None:
+    def noise(self) -> np.ndarray:
+        """For each weight, the most that the margins at the ends of a step can hide."""
+        after, before = self.within(0), self.within(1)
+        return (1e-9 * np.abs(after) + 1e-3 * np.abs(before - after)).max(axis=0, initial=0)
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first and second just before each time, or after the first."""
+        if not len(self.steps):
+            return 0 * self.at_times(), 0 * self.at_times()
+        shares = 1e-2 * np.arange(4)
+        a, b, c, d = (np.vstack([self.within(share)[:1], self.within(1 - share)]) for share in shares)
+        delta = shares[1] * np.append(self.steps[0], -self.steps)[:, None]
+        return (18 * b - 11 * a - 9 * c + 2 * d) / (6 * delta), (2 * a - 5 * b + 4 * c - d) / delta**2
+
+    def refined(self, parts: int) -> "Signal":
+        """The same weights, with each step cut into equal parts."""
+
+        def in_each_part(node: float) -> np.ndarray:
+            values = np.stack([self._cubic((part + node) / parts) for part in range(parts)], axis=1)
+            return values.reshape(parts * len(self.steps), len(self.snapshots))
+
+        inside = np.array([*map(in_each_part, NODES)])
+        at = np.vstack([self.at[:1], inside[-1]])
+        at[::parts] = self.at
+        times = np.interp(np.arange(len(at)) / parts, np.arange(len(self.times)), self.times)
+        return replace(self, times=times, at=at, inside=inside)
+
+    def warn_if_fast(self, rate: float, needs: str) -> None:
         """By the share of each weight's variation that a first-order filter of this rate holds back."""
-        if len(times) < 3:
+        if len(self.times) < 3:
             return
-        times = np.sort(np.append(times, times[:-1] + 0.382 * np.diff(times)))  # Or a fast one could hide.
-        w, steps = self.given(times), np.diff(times)
-        fast, total = np.zeros(w.shape[1]), np.zeros(w.shape[1])
-        mean = np.average(w[1:], axis=0, weights=steps)
-        for step, before, after, lag in zip(steps, w, w[1:], (w - lagged(times, w, 1 / rate))[1:]):
-            fast += step * lag**2
-            total += step * ((before + after) / 2 - mean) ** 2
-        if len(found := np.flatnonzero((fast > TOO_FAST * total) & (np.ptp(w, axis=0) > 0))):
+        # The steps are cut unevenly, or a fast weight could hide.
+        steps = np.outer(self.steps, [NODES[2], 1 - NODES[2]]).ravel()
+        starts, ends = (
+            self.inside[nodes].swapaxes(0, 1).reshape(len(steps), -1) for nodes in ([0, 2], [2, 3])
+        )
+        fast = steps @ (ends - lagged(steps, starts, ends, 1 / rate, starts[0])[1:]) ** 2
+        middles = (starts + ends) / 2
+        total = steps @ (middles - np.average(middles, axis=0, weights=steps)) ** 2
+        varies = np.ptp(middles, axis=0) > 1e-12 * np.abs(middles).max(axis=0)
+        if len(found := np.flatnonzero((fast > TOO_FAST * total) & varies)):
             warn(
                 f"The weight of input {found[0]} varies faster than the model's range, which ends at a "
                 f"rate of {rate:.3g}. The outputs may be far off: build the space with max_eigenvalue at "
                 f"least {needs}."
             )
 
+    def _cubic(self, share: float) -> np.ndarray:
+        """As differences from the first node, so that a constant stays one to the last bit."""
+        factors = [prod((share - x) / (node - x) for x in NODES if x != node) for node in NODES]
+        return self.inside[0] + np.tensordot(factors, self.inside - self.inside[0], 1)
 
-def lagged(times: np.ndarray, w: np.ndarray, beta: float, rate: np.ndarray | float = 0) -> np.ndarray:
-    """The v with v + β v' = w that starts at this rate, for weights that are linear between the times."""
-    if not beta:
-        return w
-    lags = np.zeros_like(w)
-    lags[0] = beta * rate
-    for n, ratio in enumerate(np.diff(times) / beta, 1):
-        lags[n] = np.exp(-ratio) * lags[n - 1] - np.expm1(-ratio) / ratio * (w[n] - w[n - 1])
-    return w - lags
+    def _spread(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        columns = [
+            weight[:, None] if knots is None else _shared_out(weight, times, knots)
+            for weight, knots in zip(given.T, self.snapshots)
+        ]
+        return np.hstack([*columns, np.tile(self.constants, (len(times), 1))])
+
+
+def lagged(
+    steps: np.ndarray, starts: np.ndarray, ends: np.ndarray, beta: float, first: np.ndarray | float
+) -> np.ndarray:
+    """At each time, the v with v + β v' = w that begins as `first`. On each step w is linear."""
+    v = np.empty((len(steps) + 1, starts.shape[1]))
+    v[0], v[1:] = first, ends
+    for n, ratio in enumerate(steps / beta if beta else ()):
+        v[n + 1] -= np.exp(-ratio) * (starts[n] - v[n]) - np.expm1(-ratio) / ratio * (ends[n] - starts[n])
+    return v
+
+
+def _evaluate(weights: Weights, times: np.ndarray, count: int) -> np.ndarray:
+    if not callable(weights):
+        raise TypeError("weights must be a function of the time, which gives one number for each input.")
+    rows = np.empty((len(times), count))
+    for t, row in zip(times.tolist(), rows):
+        given = np.ravel(weights(t))
+        if len(given) != count:
+            raise ValueError(
+                f"weights must give {count} numbers, one for each input, but gave {len(given)} at t = {t:g}."
+            )
+        if given.dtype.kind not in "biuf" or not np.isfinite(given).all():
+            raise ValueError(
+                f"weights must give finite real numbers, not NaN, but gave {given.tolist()} at t = {t:g}."
+            )
+        row[:] = given
+    return rows
+
+
+def _check_covered(times: np.ndarray, knots: np.ndarray) -> None:
+    slack = 1e-9 * np.ptp(knots) + 4 * np.spacing(np.abs(knots).max())
+    if np.any((times < knots[0] - slack) | (times > knots[-1] + slack)):
+        raise ValueError(
+            f"A moving source is known from t = {knots[0]:g} to {knots[-1]:g}. Give it the weight 0 outside."
+        )
 
 
 def _shared_out(weights: np.ndarray, times: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """Each weight goes to the snapshots before and after its time."""
-    slack = 1e-9 * np.ptp(knots)
-    if np.any((weights != 0) & ((times < knots[0] - slack) | (times > knots[-1] + slack))):
-        raise ValueError(
-            f"A moving source is known from t = {knots[0]:g} to {knots[-1]:g}. Give it the weight 0 outside."
-        )
     before = np.clip(knots.searchsorted(times) - 1, 0, len(knots) - 2)
-    share = (times - knots[before]) / np.diff(knots)[before]
+    share = np.clip((times - knots[before]) / np.diff(knots)[before], 0, 1)
     rows, spread = np.arange(len(times)), np.zeros((len(times), len(knots)))
     spread[rows, before], spread[rows, before + 1] = weights * (1 - share), weights * share
     return spread
