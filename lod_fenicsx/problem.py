@@ -1,4 +1,4 @@
-"""One multiscale solve, called like `dolfinx.fem.petsc.LinearProblem`."""
+"""One solve, called like `dolfinx.fem.petsc.LinearProblem`."""
 
 from collections.abc import Sequence
 from inspect import signature
@@ -14,14 +14,18 @@ from .fine.assembler import Load
 from .fine.spaces import check_function
 from .interpolation import Interpolation
 from .interpolation.nested.diagnosis import Diagnosis
-from .multiscale.iteration import check_tolerance
 from .reduced.flows import Flow, Solved, balanced_flow
 from .solver import AUTO, Auto, Solver
 from .space import MultiscaleSpace, space_of_solver
 
 
 class LinearProblem:
-    """Solves a(u, v) = L(v) by Localized Orthogonal Decomposition. All calls are collective.
+    """Solves a(u, v) = L(v), to within 1e-6 of the fine solution by default. All calls are collective.
+
+    It iterates on subdomains or solves directly, whichever is cheaper and fits in memory. A call that says
+    something about the basis gives the multiscale solution of Localized Orthogonal Decomposition instead:
+    one with `coarse_mesh`, `layers`, `interpolation`, `source_degree`, `petrov_galerkin`, `max_eigenvalue`,
+    `rhs_correction=False` or `tolerance=None`.
 
     The constructor checks the forms and finds the subdomains. The values of the coefficient, the load and
     the boundary data are read by each `solve`.
@@ -30,7 +34,8 @@ class LinearProblem:
         a: A symmetric, definite bilinear form on a scalar or vector Lagrange space.
         L: A linear form.
         coarse_mesh: A mesh that the fine mesh refines. Without one, the mesh of a is cut into subdomains.
-        subdomains: Instead of `coarse_mesh`: their number, or cell tags that label them.
+        subdomains: Instead of `coarse_mesh`: their number, or cell tags that label them. With more than
+            one, a tolerance is reached by iterating.
         bcs: Dirichlet conditions.
         periodic: The axes along which the two faces of the mesh's bounding box are one, such as [0, 1].
         coefficient: The A that the operators of a coarse mesh look at. By default it is inferred from a.
@@ -40,7 +45,7 @@ class LinearProblem:
             is that of `MultiscaleSpace`. With it, or with 0, a `tolerance` on one mesh solves no patch.
         rhs_correction: Add the fine-scale response to the load.
         patch_solver: "condensed", or "plain" to give PETSc each patch's whole system.
-        tolerance: Iterate until the relative energy error against the fine solution is below this.
+        tolerance: The relative energy error against the fine solution that the answer stays below.
         u: The Function that receives the solution. By default a new one.
         **options: The other options of `MultiscaleSpace`, such as `petsc_options` and `progress`.
     """
@@ -59,12 +64,11 @@ class LinearProblem:
         layers: int | None | Auto = AUTO,
         rhs_correction: bool = True,
         patch_solver: str = "condensed",
-        tolerance: float | None = None,
+        tolerance: float | None | Auto = AUTO,
         u: fem.Function | None = None,
         **options: Any,
     ) -> None:
         _check_names(options)
-        check_tolerance(tolerance)
         V = forms.space_of(a)
         if not forms.is_zero(L):
             forms.check_form(L, "L", V, 1)
@@ -81,12 +85,14 @@ class LinearProblem:
             interpolation=interpolation,
             layers=layers,
             patch_solver=patch_solver,
-            has_tolerance=tolerance is not None,
             **options,
         )
         self._method = method = self._solver.method
         self._space = space_of_solver(self._solver, MultiscaleSpace)
-        self._L, self._rhs_correction, self._tolerance = L, rhs_correction, tolerance
+        self._L, self._rhs_correction = L, rhs_correction
+        self._tolerance = (
+            None if tolerance is AUTO and not rhs_correction else self._solver.tolerance(tolerance)
+        )
         self._load, self._responses = Load(method.problem.assembler, L), method.responses(follows=True)
         self._u = fem.Function(V, name="u") if u is None else u
         self._last: Solved | None = None
@@ -107,11 +113,13 @@ class LinearProblem:
     def solve(self) -> fem.Function:
         """Solve with the current coefficient, load and boundary data.
 
-        Only the patches in which one of them has changed since the last solve are solved again.
+        Only the subdomains and patches in which one of them has changed since the last solve are redone.
         """
         self._solver.refresh()
         load = self._load.vector()
-        u = self._solver.solve(load, None, self._rhs_correction, self._tolerance, self._responses)
+        (u,) = self._solver.solve(
+            load[None].copy(), None, self._rhs_correction, self._tolerance, self._responses
+        )
         self._last = Solved.of(self._method, self._L, load, u)
         return self._method.mesh.function(u, self._u)
 

@@ -17,10 +17,11 @@ from .fine.inertia import check_range
 from .fine.stiffness import Stiffness
 from .interpolation import Geometric, Interpolation, NodeVariables, resolve
 from .interpolation.nested.diagnosis import Diagnosis, Watch, diagnose_pair
-from .multiscale.iteration import Convergence, estimate, solve_within
+from .iteration.accuracy import DEFAULT_TOLERANCE, Convergence, check_tolerance
 from .multiscale.method import Method
 from .multiscale.responses import Responses
 from .multiscale.setting import Setting, require_hats
+from .reduced.solving import solve_within
 from .runtime.parallel import warn
 from .runtime.petsc import Options
 
@@ -42,11 +43,11 @@ AUTO = Auto.AUTO
 class Solver:
     """A method with its checks and warnings. The options are those of `MultiscaleSpace`.
 
-    `has_tolerance` tells that all its solves will iterate.
-
     Attributes:
         choices: The options that a file keeps.
         convergence: That of the last solve.
+        default_tolerance: That of the plain call, or None if the options say something about the basis.
+        names_patches: Whether the options ask for patches, by a coarse mesh or by `layers` above 0.
     """
 
     def __init__(
@@ -67,10 +68,14 @@ class Solver:
         petsc_options: Options | None = None,
         patch_petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
-        has_tolerance: bool = False,
         **fine_options: Any,
     ) -> None:
-        only_iterates = has_tolerance and coarse_mesh is None and layers in (AUTO, 0)
+        given = coarse_mesh, source_degree, max_eigenvalue
+        is_plain = (
+            layers is interpolation is AUTO and not petrov_galerkin and all(each is None for each in given)
+        )
+        self.default_tolerance = DEFAULT_TOLERANCE if is_plain else None
+        self.names_patches = coarse_mesh is not None or layers not in (AUTO, 0)
         V, is_static = space_of(a), max_eigenvalue is None
         check_range(mass, max_eigenvalue)
         if periodic_axes(periodic, V.mesh) and coarse_mesh is not None:
@@ -95,6 +100,9 @@ class Solver:
             "max_eigenvalue": None if max_eigenvalue is None else float(max_eigenvalue),
         }
 
+        prefix = petsc_options_prefix or "lod_"
+        if coarse_mesh is None:  # With one, the options are for the basis's coarse problem alone.
+            fine_options |= {"petsc_options": petsc_options, "prefix": prefix}
         setting = Setting(
             a,
             bcs,
@@ -106,12 +114,9 @@ class Solver:
             layers=layers,
             **fine_options,
         )
-        prefix = petsc_options_prefix or "lod_"
         patches = Patches(setting.monitor, layers, patch_solver, patch_petsc_options, prefix)
         scheme = setting.scheme(self.operator, source_degree)
-        self.method = Method(
-            setting, scheme, patches, bool(petrov_galerkin), petsc_options, prefix, only_iterates
-        )
+        self.method = Method(setting, scheme, patches, bool(petrov_galerkin), petsc_options, prefix)
         can_stall = isinstance(self.operator, NodeVariables) and layers is not None
         self._watch = Watch(setting.nested("nodes")) if can_stall else None
         self._has_warned = False
@@ -130,33 +135,42 @@ class Solver:
             )
         return self.method
 
+    def tolerance(self, given: float | None | Auto) -> float | None:
+        if isinstance(given, Auto):
+            return self.default_tolerance
+        check_tolerance(given)
+        return given
+
     def solve(
         self,
-        load: np.ndarray,
+        loads: np.ndarray,
         bcs: Sequence[fem.DirichletBC] | None,
         rhs_correction: bool,
         tolerance: float | None,
         responses: Responses | None = None,
     ) -> np.ndarray:
+        """For rows of broken loads. If the caller keeps `responses` and named patches, they are solved."""
         method, stiffness = self.method, self.method.stiffness
-        stiffness.null_space.check_balance(load)
-        load, data = stiffness.null_space.balanced(load), method.problem.dirichlet.values(bcs)
+        for load in loads:
+            stiffness.null_space.check_balance(load)
+            load[:] = stiffness.null_space.balanced(load)
+        data, builds_basis = (
+            method.problem.dirichlet.values(bcs),
+            self.names_patches and responses is not None,
+        )
         if self._watch:
             self._watch.check(self._geometric)
         self.convergence = None
-        u, self.convergence = solve_within(method, load, data, tolerance, rhs_correction, responses)
-        if stiffness.round_off(u) > min(0.5, ROUND_OFF * method.mesh.fine_dofs**0.5):
-            warn(
-                "The solution's energy is so much smaller than the terms that cancel in it that round-off "
-                "may have spoilt it. Look for a contrast above 1e10, very thin cells, or a part that hangs "
-                "on a single node or edge."
-            )
+        u, reports = solve_within(method, loads, data, tolerance, rhs_correction, responses, builds_basis)
+        if reports:
+            self.convergence = Convergence(*map(max, zip(*reports)))
+        _warn_of_round_off(max(map(stiffness.round_off, u)), stiffness.mesh.fine_dofs, tolerance)
         return u
 
     def estimate(self, stiffness: Stiffness, load: np.ndarray, u: np.ndarray) -> float:
         stiffness.null_space.check_balance(load)
         with self.method.monitor.phase("error estimate"):
-            error, of_variation = estimate(self.method.two_level(stiffness), load, u)
+            error, of_variation = self.method.setting.fine.estimate(stiffness, load, u)
         if of_variation > max(10 * error, 1e-3):
             warn(
                 f"A constant holds most of the solution's energy. The error is {error:.1e} of the whole, but "
@@ -172,6 +186,21 @@ class Solver:
     def _geometric(self) -> Geometric:
         """The operator whose threshold and integration domains a diagnosis looks at."""
         return self.operator if isinstance(self.operator, Geometric) else Geometric()
+
+
+def _warn_of_round_off(share: float, dofs: int, tolerance: float | None) -> None:
+    """`share` is that of a solution's energy which rounding the matrix could at worst change."""
+    causes = "Look for a very high contrast, very thin cells, or a part that hangs on a single node or edge."
+    if share > min(0.5, ROUND_OFF * dofs**0.5):
+        warn(
+            "The solution's energy is so much smaller than the terms that cancel in it that round-off may "
+            f"have spoilt it. {causes}"
+        )
+    elif tolerance is not None and share > tolerance:
+        warn(
+            f"The round-off in the element matrices may change the solution by up to {share:.0e}, which is "
+            f"more than the tolerance {tolerance:g}. Every solver shares this error. {causes}"
+        )
 
 
 def _check_options(

@@ -19,10 +19,10 @@ from .fine.forms import space_of
 from .fine.spaces import renumbered
 from .interpolation import Interpolation
 from .interpolation.nested.diagnosis import Diagnosis
+from .iteration.accuracy import Convergence
+from .iteration.preconditioner import FinePreconditioner
 from .multiscale import projection
-from .multiscale.iteration import Convergence
 from .multiscale.method import Method
-from .multiscale.preconditioner import FinePreconditioner
 from .queries import Keeper, Query
 from .reduced.answers import Answers
 from .reduced.dynamics.model import Model
@@ -41,6 +41,8 @@ from .storage.operators import describe, name_of, saved_operator
 
 class MultiscaleSpace:
     """A small space that is adapted to the form a: built once, and used many times. All calls are collective.
+
+    The constructor takes and checks the coefficient. On one mesh, the basis is built when it is first needed.
 
     Args:
         a: A symmetric, definite bilinear form on a scalar or vector Lagrange space.
@@ -115,7 +117,7 @@ class MultiscaleSpace:
 
     @property
     def convergence(self) -> Convergence | None:
-        """What the last solve did to reach its tolerance, or None if it had none."""
+        """What the last solve did to reach its tolerance, or None if it had none. For a list, the worst."""
         return self._solver.convergence
 
     @convergence.setter
@@ -129,24 +131,27 @@ class MultiscaleSpace:
 
     def solve(
         self,
-        L: ufl.Form,
+        L: ufl.Form | list[ufl.Form],
         bcs: Sequence[fem.DirichletBC] | None = None,
         rhs_correction: bool = True,
         tolerance: float | None = None,
-    ) -> fem.Function:
+    ) -> fem.Function | list[fem.Function]:
         """Solve for a load, with the coefficient as it was when the space was built or last updated.
 
         Args:
-            L: A linear form.
+            L: A linear form, or a list of them. A list is solved in one block, and gives a list.
             bcs: New values on the space's Dirichlet dofs. By default, the current values of its own.
             rhs_correction: Add the fine-scale response to the load. That solves the patches of loaded cells.
-            tolerance: Iterate until the relative energy error against the fine solution is below this.
+            tolerance: The relative energy error against the fine solution that each solution stays below.
                 That solves no patch.
         """
-        method = self._solver.in_use()
-        return method.mesh.function(
-            self._solver.solve(method.problem.assembler.vector(L), bcs, rhs_correction, tolerance)
-        )
+        method, is_list = self._solver.in_use(), isinstance(L, list | tuple)
+        named = {f"L[{i}]": form for i, form in enumerate(L)} if isinstance(L, list | tuple) else {"L": L}
+        if not named:
+            return []
+        loads = np.array([method.problem.assembler.vector(form, name) for name, form in named.items()])
+        solutions = [*map(method.mesh.function, self._solver.solve(loads, bcs, rhs_correction, tolerance))]
+        return solutions if is_list else solutions[0]
 
     def estimate_error(self, uh: fem.Function, L: ufl.Form) -> float:
         """The relative energy error of uh against the fine solution that has the same Dirichlet values."""
@@ -185,6 +190,7 @@ class MultiscaleSpace:
         Taking the last change back solves no patch.
         """
         self._solver.refresh()
+        self._method.setting.fine.systems.check_definite(self._method.stiffness)
         self._method.prepare()
 
     def eigenpairs(self, m: ufl.Form, count: int) -> tuple[np.ndarray, list[fem.Function]]:
@@ -285,7 +291,9 @@ class MultiscaleSpace:
         method = self._solver.in_use()
         if method.mesh.periodicity.axes:
             raise ValueError("DOLFINx's matrix is not periodic, so a periodic space cannot precondition it.")
-        FinePreconditioner(method.two_level(), method.monitor).attach(ksp)
+        FinePreconditioner(method.setting.fine.systems.two_level(method.stiffness), method.monitor).attach(
+            ksp
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the space to one file. An older file stays whole until the new one is."""

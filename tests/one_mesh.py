@@ -53,7 +53,11 @@ class Case:
         self.g.interpolate(lambda x: np.sin(3 * x[1] + np.arange(self.V.dofmap.bs)[:, None]))
         return self
 
-    def problem(self, **options):
+    def problem(self, tolerance=None, **options):
+        """That of the multiscale solution, unless there is a tolerance."""
+        return self.plain(tolerance=tolerance, **options)
+
+    def plain(self, **options):
         return lod.LinearProblem(self.a, self.L, bcs=self.bcs, **options)
 
     def space(self, **options):

@@ -19,7 +19,7 @@ POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 BY_BEHAVIOUR = {
     (f"lod_fenicsx:{name}", parameter)
     for name in ("LinearProblem", "MultiscaleSpace")
-    for parameter in ("interpolation", "layers")
+    for parameter in ("interpolation", "layers", "tolerance")
 }
 
 

@@ -11,7 +11,7 @@ from problems import Diffusion, distance, gathered, ignore_coverage, left, neste
 from scipy.spatial import KDTree
 
 import lod_fenicsx as lod
-from lod_fenicsx.fine.assembly import SparseBlock
+from lod_fenicsx.fine.matrix import SparseBlock
 from lod_fenicsx.interpolation.modes import Search, slow_modes
 
 pytestmark = ignore_coverage

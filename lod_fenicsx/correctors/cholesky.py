@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..decomposition.bisection import bisect, common_ancestors
-from ..fine.assembly import SparseBlock
+from ..fine.matrix import SparseBlock
 from ..runtime.compiled import compiled, number
 from . import dense
 from .packed import Packed

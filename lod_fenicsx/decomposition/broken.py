@@ -71,7 +71,7 @@ class Decomposition:
         self.ownership = Ownership(self.comm, self.counts, partition.neighbours, layers)
         self.owned = self.ownership.subdomains
         self.cell_starts = starts_of(self.counts[self.owned])
-        self.all_children = Children(self.ownership, partition.labels, self.counts > 0)
+        self.all_children = Children(self.ownership, partition.labels)
 
         self._link_images()
         self._break_dofs()

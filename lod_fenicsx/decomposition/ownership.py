@@ -1,11 +1,13 @@
 """Which rank owns each subdomain, and how data about subdomains and their cells moves between ranks."""
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
 
 from ..runtime.parallel import Route
+from ..runtime.rows import ranges, starts_of
 from .neighbours import Neighbours
 
 
@@ -57,6 +59,10 @@ class Ownership:
     def mine(self, some: np.ndarray) -> list[int]:
         return some[self.ranks[some] == self.comm.rank].tolist()
 
+    def places(self, some: np.ndarray) -> np.ndarray:
+        """Where those of some subdomains that this rank owns come among its own."""
+        return some[self.ranks[some] == self.comm.rank].astype(np.int64) - self.subdomains.start
+
     def _swap[R](self, parcels: list[R]) -> list[R]:
         """An all-to-all that does not copy this rank's own parcel."""
         rank = self.comm.rank
@@ -72,14 +78,24 @@ class Children:
         cells: The fine cells that this rank has in DOLFINx, in the order of the rows on that side.
     """
 
-    def __init__(self, ownership: Ownership, labels: np.ndarray, chosen: np.ndarray) -> None:
-        """`labels` are those of this rank's cells in DOLFINx, and `chosen` marks subdomains."""
-        cells = np.flatnonzero(chosen[labels]).astype(np.int32)
-        self.cells = cells[_sorting(labels[cells])]
+    def __init__(self, ownership: Ownership, labels: np.ndarray, cells: np.ndarray | None = None) -> None:
+        """`labels` are those of this rank's cells in DOLFINx. The `cells` ascend by them. None takes all."""
+        self._ownership, self._labels = ownership, labels
+        self.cells = _sorting(labels).astype(np.int32) if cells is None else cells
         self._route = None
         if ownership.comm.size > 1:
             self._route = Route(ownership.comm, ownership.ranks[labels[self.cells]])
             self._order = _sorting(self._route.send(labels[self.cells])).astype(np.int32)
+
+    def part(self, some: np.ndarray) -> "Children":
+        """Those of some ascending subdomains."""
+        if len(some) == len(self._ownership.ranks):
+            return self
+        return Children(self._ownership, self._labels, self.cells[ranges(self._starts, some)])
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return starts_of(np.bincount(self._labels[self.cells], minlength=len(self._ownership.ranks)))
 
     def to_owners(self, rows: np.ndarray) -> np.ndarray:
         return self._route.send(rows).take(self._order, axis=0) if self._route else rows

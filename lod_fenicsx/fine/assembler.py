@@ -1,6 +1,6 @@
 """Forms on the subdomains: a_T and L_T, assembled again only where the form's data has changed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -12,22 +12,19 @@ from mpi4py import MPI
 from ..decomposition.broken import Decomposition, unrolled
 from ..decomposition.ownership import Children
 from ..runtime.monitor import Monitor
+from ..runtime.pages import Pages
 from ..runtime.versions import stamp
 from . import forms
-from .assembly import Pattern, SparseBlock
+from .assembly import Pattern, assemble, assemble_vector
 from .checks import NOT_FINITE_MESSAGE
-from .elements import Elements
+from .elements import VOXELS, Elements
+from .matrix import BrokenMatrix, SparseBlock
 
-type BrokenMatrix = dict[int, SparseBlock]
+BATCH = 2**19  # So many entries of element tensors are made at a time, and stay in the processor's cache.
 
 
 def times(mesh: Decomposition, matrix: BrokenMatrix, u: np.ndarray) -> np.ndarray:
-    """The broken load that a matrix makes of a broken function, or of each row of them."""
-    rows = np.atleast_2d(u)
-    product = np.empty(rows.shape)
-    for T, block in matrix.items():
-        product[:, mesh.dofs_of(T)] = block.times(rows[:, mesh.dofs_of(T)])
-    return product.reshape(u.shape)
+    return matrix.times(u)
 
 
 def values_stamp(form: ufl.Form) -> int:
@@ -64,8 +61,8 @@ class Assembler:
         forms.check_form(m, name, self.mesh.V, 2)
         with self.monitor.phase("assembly"):
             followed = FollowedForm(self, m)
-            matrix = followed.matrices(followed.changes())
-        if self.mesh.is_anywhere(not all(np.isfinite(block.data).all() for block in matrix.values())):
+            matrix = followed.matrix(followed.changes())
+        if self.mesh.is_anywhere(not np.isfinite(matrix.entries.joined()).all()):
             raise ValueError(NOT_FINITE_MESSAGE.format(name=name))
         return matrix
 
@@ -76,13 +73,15 @@ class Assembler:
         return self.matrix(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
 
     @cached_property
-    def patterns(self) -> dict[int, Pattern]:
-        mesh = self.mesh
-        return {T: Pattern.of(self.cells(T), len(mesh.x[mesh.nodes_of(T)]), mesh.block) for T in mesh.owned}
+    def pattern(self) -> Pattern:
+        return Pattern.of(self.mesh)
 
-    def cells(self, T: int) -> np.ndarray:
-        """A subdomain's cells, in its own numbering of the nodes."""
-        return self.mesh.cells[self.mesh.cells_of(T)] - np.int32(self.mesh.nodes_of(T).start)
+    def block(self, T: int, matrices: np.ndarray) -> SparseBlock:
+        """The sum of a matrix for each cell of one subdomain."""
+        mesh, t = self.mesh, self.mesh.owned.index(T)
+        values = Pages(np.diff(self.pattern.entry_starts) * (np.arange(len(mesh.owned)) == t))
+        assemble(self.pattern, mesh.cells, mesh.cell_starts, np.array([t]), matrices, values.table)
+        return BrokenMatrix(mesh, self.pattern, values)[T]
 
 
 class FollowedForm:
@@ -91,7 +90,8 @@ class FollowedForm:
     def __init__(self, assembler: Assembler, form: ufl.Form) -> None:
         self._assembler, self._form, self._mesh = assembler, form, assembler.mesh
         spread, points = forms.part(form, "cell", "exterior_facet"), forms.part(form, "vertex")
-        self._elements = Elements(assembler.compile(spread), self._mesh.V) if spread else None
+        is_on_voxels = all(VOXELS.items() <= integral.metadata().items() for integral in form.integrals())
+        self._elements = Elements(assembler.compile(spread), self._mesh.V, is_on_voxels) if spread else None
         self._points = _PointTerms(assembler, points) if points else None
         self._pending, self._stamp = np.ones(self._mesh.size, bool), 0
 
@@ -110,8 +110,7 @@ class FollowedForm:
         self._pending = np.zeros_like(self._pending)
 
     def children(self, chosen: np.ndarray) -> Children:
-        mesh = self._mesh
-        return mesh.all_children if chosen.all() else Children(mesh.ownership, mesh.partition.labels, chosen)
+        return self._mesh.all_children.part(np.flatnonzero(chosen))
 
     def tensors(self, children: Children) -> np.ndarray:
         """Those of the `dx` and `ds` terms, on DOLFINx's side of the children."""
@@ -125,33 +124,44 @@ class FollowedForm:
         own = self._mesh.ownership.mine(np.flatnonzero(chosen))
         return dict(zip(own, np.split(rows, np.cumsum(self._mesh.counts[own])[:-1])))
 
-    def matrices(self, chosen: np.ndarray, check: Callable[[np.ndarray], None] | None = None) -> BrokenMatrix:
-        """`check` sees the element matrices first."""
-        children, found = self.children(chosen), {}
-        tensors = children.to_owners(self.tensors(children))
-        if check:
-            check(tensors)
-        for T, matrices in self.by_subdomain(chosen, tensors).items():
-            terms = [(self._assembler.cells(T), matrices)]
-            if self._points and T in self._points.values:
-                blocks = self._points.values[T].reshape(-1, self._mesh.block, self._mesh.block)
-                terms.append((np.arange(len(blocks), dtype=np.int32)[:, None], blocks))
-            found[T] = self._assembler.patterns[T].assemble(*terms)
-        return found
+    def matrix(
+        self,
+        chosen: np.ndarray,
+        old: BrokenMatrix | None = None,
+        inspect: Callable[[np.ndarray, np.ndarray], None] = lambda *_: None,
+    ) -> BrokenMatrix:
+        """The old one, with the chosen subdomains assembled anew. `inspect` sees each batch first."""
+        mesh, pattern = self._mesh, self._assembler.pattern
+        own = mesh.ownership.places(np.flatnonzero(chosen))
+        values = Pages(np.diff(pattern.entry_starts)) if old is None else old.entries.renewed(own)
+        for places, tensors in self._batches(chosen):
+            inspect(places, tensors)
+            assemble(pattern, mesh.cells, mesh.cell_starts, places, tensors, values.table)
+        for T, rows in self.point_values.items():
+            if chosen[T]:  # The entries of a node's matrix lie beside the diagonal.
+                component = np.arange(len(rows)) % mesh.block
+                first = pattern.diagonal[mesh.dofs_of(T)] - component
+                values[T - mesh.owned.start][first[:, None] + np.arange(mesh.block)] += rows
+        return BrokenMatrix(mesh, pattern, values)
 
-    def vectors(self, chosen: np.ndarray) -> dict[int, np.ndarray]:
-        """Only those that are not zero."""
-        found = {T: v.ravel() for T, v in self._points.values.items() if chosen[T]} if self._points else {}
-        if self._elements:
-            children = self.children(chosen)
-            for T, tensors in self.by_subdomain(chosen, children.to_owners(self.tensors(children))).items():
-                if tensors.any():
-                    dofs = unrolled(self._assembler.cells(T), self._mesh.block)
-                    total = np.bincount(dofs.ravel(), tensors.ravel())
-                    # Between periodic faces, a uniform stress leaves only round-off, which need not balance.
-                    if abs(total).max() > 1e-12 * abs(tensors).max() or not np.isfinite(total).all():
-                        found[T] = total + found.get(T, 0)
-        return found
+    def fill(self, chosen: np.ndarray, vector: np.ndarray) -> None:
+        """Assemble a broken vector anew on the chosen subdomains."""
+        mesh = self._mesh
+        for places, tensors in self._batches(chosen):
+            assemble_vector(mesh.cells, mesh.cell_starts, mesh.dof_starts, places, tensors, vector)
+        for T, rows in self.point_values.items():
+            if chosen[T]:
+                vector[mesh.dofs_of(T)] += rows.ravel()
+
+    def _batches(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some of the chosen subdomains at a time: their places among the owned, and their cells' tensors."""
+        mesh, some = self._mesh, np.flatnonzero(chosen)
+        entries = mesh.counts[some].sum() * (mesh.cells.shape[1] * mesh.block) ** len(self._form.arguments())
+        count = min(len(some), 1 + entries // (BATCH * mesh.comm.size))
+        for first in range(count):
+            batch = some[first::count]  # It reaches all ranks.
+            children = mesh.all_children.part(batch)
+            yield mesh.ownership.places(batch), children.to_owners(self.tensors(children))
 
     @property
     def point_values(self) -> dict[int, np.ndarray]:
@@ -191,34 +201,43 @@ class _PointTerms:
 
 
 class Load:
-    """A linear form's L_T.
-
-    Attributes:
-        parts: L_T on the owned subdomains where it is not zero. `update` replaces those that have changed.
-    """
+    """A linear form's L_T, which follow its data."""
 
     def __init__(self, assembler: Assembler, L: ufl.Form, name: str = "L") -> None:
         self._assembler, self._name, self._form = assembler, name, None
-        self.parts: dict[int, np.ndarray] = {}
+        self._parts: dict[int, np.ndarray] = {}
+        self._vector = np.zeros(len(assembler.mesh.dofs))
+        self._is_split = np.ones(assembler.mesh.size, bool)
         if not forms.is_zero(L):
             forms.check_form(L, name, assembler.mesh.V, 1)
             with assembler.monitor.phase("assembly"):
                 self._form = FollowedForm(assembler, L)
 
-    def update(self) -> dict[int, np.ndarray]:
-        """The parts for the form's current data."""
-        with self._assembler.monitor.phase("assembly"):
-            if self._form and (chosen := self._form.changes()).any():
-                new = self._form.vectors(chosen)
-                if self._assembler.mesh.is_anywhere(not all(np.isfinite(v).all() for v in new.values())):
-                    raise ValueError(NOT_FINITE_MESSAGE.format(name=self._name))
-                self.parts = {T: part for T, part in self.parts.items() if not chosen[T]} | new
-                self._form.settle()
-        return self.parts
-
     def vector(self) -> np.ndarray:
         """The broken vector for the form's current data."""
-        return whole(self._assembler.mesh, self.update())
+        self._read()
+        return self._vector.copy()
+
+    def update(self) -> dict[int, np.ndarray]:
+        """The same on the subdomains where it is not zero. Only the parts that have changed are new."""
+        self._read()
+        if not self._is_split.all():
+            mesh, vector, is_split = self._assembler.mesh, self._vector, self._is_split
+            new = {T: vector[mesh.dofs_of(T)] for T in mesh.ownership.mine(np.flatnonzero(~is_split))}
+            kept = {T: part for T, part in self._parts.items() if is_split[T]}
+            self._parts = kept | {T: part.copy() for T, part in new.items() if part.any()}
+            is_split[:] = True
+        return self._parts
+
+    def _read(self) -> None:
+        mesh = self._assembler.mesh
+        with self._assembler.monitor.phase("assembly"):
+            if self._form and (chosen := self._form.changes()).any():
+                self._is_split &= ~chosen
+                self._form.fill(chosen, self._vector)
+                if mesh.is_anywhere(not np.isfinite(self._vector).all()):
+                    raise ValueError(NOT_FINITE_MESSAGE.format(name=self._name))
+                self._form.settle()
 
 
 def whole(mesh: Decomposition, parts: dict[int, np.ndarray]) -> np.ndarray:

@@ -1,181 +1,169 @@
-"""A subdomain's sparse matrix, as a sum of small dense ones on a pattern that is found once."""
+"""The subdomains' sparse matrices, as sums of small dense ones on a pattern that is found once."""
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..runtime.compiled import compiled, compiled_in_order, fused_multiply_add
-
-
-class SparseBlock(NamedTuple):
-    """A square matrix in SciPy's CSR layout. SciPy's checks would cost more than the work on a small one."""
-
-    indptr: np.ndarray
-    indices: np.ndarray
-    data: np.ndarray
-
-    def tocsr(self) -> sp.csr_array:
-        return sp.csr_array(self[::-1], shape=(len(self.indptr) - 1,) * 2)
-
-    def having(self, data: np.ndarray) -> "SparseBlock":
-        """Other entries on the same pattern."""
-        return SparseBlock(self.indptr, self.indices, data)
-
-    def times(self, vectors: np.ndarray) -> np.ndarray:
-        """The product with each row of `vectors`, as rows."""
-        return _multiply(*self, np.ascontiguousarray(vectors))
-
-    def times_precisely(self, vector: np.ndarray) -> np.ndarray:
-        """The product in twice the precision. In a floating inclusion its terms cancel by the contrast."""
-        return _multiply_precisely(*self, vector)
-
-    def diagonal_places(self) -> np.ndarray:
-        return _diagonal_places(self.indptr, self.indices)
-
-    def diagonal(self) -> np.ndarray:
-        return self.data[self.diagonal_places()]
+from ..decomposition.broken import Decomposition
+from ..runtime.compiled import compiled, unsigned
+from ..runtime.pages import page
 
 
 class Pattern(NamedTuple):
-    """An entry for each pair of dofs that share a cell. Each node has `block` dofs."""
+    """An entry for each pair of dofs that share a cell, as one CSR pattern for each owned subdomain.
 
+    Attributes:
+        dof_starts, entry_starts: Where each subdomain's dofs and entries begin.
+        indptr, indices: The patterns end to end, each in the subdomain's own numbering.
+        diagonal: For each dof, the place of its diagonal entry among the subdomain's.
+    """
+
+    dof_starts: np.ndarray
+    entry_starts: np.ndarray
     indptr: np.ndarray
     indices: np.ndarray
-    block: int
+    diagonal: np.ndarray
 
     @classmethod
-    def of(cls, cells: np.ndarray, nodes: int, block: int) -> "Pattern":
-        return cls(*_pattern(cells, nodes, block), block)
-
-    def assemble(self, *terms: tuple[np.ndarray, np.ndarray]) -> SparseBlock:
-        """The sum of some terms. Each has the nodes of some cells, and a matrix for each cell."""
-        data = np.zeros(len(self.indices))
-        for cells, matrices in terms:
-            _add(self.indptr, self.indices, self.block, cells, matrices, data)
-        return SparseBlock(self.indptr, self.indices, data)
-
-
-def positive_diagonal(K: SparseBlock, block: int) -> np.ndarray:
-    """A scale for each dof. Across a bar of a truss there is no stiffness, and the node's stands in."""
-    diagonal = np.abs(K.diagonal()).reshape(-1, block)
-    stiffest = diagonal.max(axis=1, keepdims=True)
-    return np.where(diagonal > 1e-14 * stiffest, diagonal, stiffest).ravel()
+    def of(cls, mesh: Decomposition) -> "Pattern":
+        dofs, count = len(mesh.dofs), len(mesh.owned)
+        most = mesh.cells.size * mesh.cells.shape[1] * mesh.block**2  # Only what is filled takes memory.
+        sizes = dofs + count, most, dofs
+        found = cls(mesh.dof_starts, np.zeros(count + 1, np.int64), *(np.empty(n, np.int32) for n in sizes))
+        _find_pattern(mesh.cells, mesh.cell_starts, mesh.block, found)
+        found.indices.resize(found.entry_starts[-1], refcheck=False)
+        return found
 
 
 @compiled
+def rows_of(pattern: Pattern, t: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `indptr` and `indices` of the t-th owned subdomain."""
+    return (
+        pattern.indptr[pattern.dof_starts[t] + t : pattern.dof_starts[t + 1] + t + 1],
+        pattern.indices[pattern.entry_starts[t] : pattern.entry_starts[t + 1]],
+    )
+
+
 def cells_at_dofs(cells: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The cells at dof i are `found[starts[i]:starts[i + 1]]`."""
+    starts, corners = places_of(cells.ravel(), 0, size)
+    return starts, corners // np.int32(cells.shape[1])
+
+
+@compiled
+def places_of(numbers: np.ndarray, first: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """A counting sort: the number `first + i` stands at the places `found[starts[i]:starts[i + 1]]`."""
     starts = np.zeros(size + 2, np.int64)
-    for c in range(len(cells)):
-        for v in range(cells.shape[1]):
-            starts[cells[c, v] + 2] += 1
+    for number in numbers:
+        starts[unsigned(number - first + 2)] += 1
     for i in range(size):
         starts[i + 2] += starts[i + 1]
-    found = np.empty(cells.size, np.int32)
-    for c in range(len(cells)):
-        for v in range(cells.shape[1]):
-            found[starts[cells[c, v] + 1]] = c
-            starts[cells[c, v] + 1] += 1
+    found = np.empty(len(numbers), np.int32)
+    for k in range(len(numbers)):
+        i = unsigned(numbers[k] - first + 1)
+        found[unsigned(starts[i])] = k
+        starts[i] += 1
     return starts[:-1], found
 
 
 @compiled
-def _multiply(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    products = np.empty_like(vectors)
-    for c in range(len(vectors)):
-        for i in range(vectors.shape[1]):
-            total = 0.0
-            for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-                total += values[k] * vectors[c, np.uint32(columns[k])]
-            products[c, i] = total
-    return products
-
-
-@compiled_in_order
-def _multiply_precisely(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vector: np.ndarray
-) -> np.ndarray:
-    """Collects what each product and each sum has rounded away."""
-    product = np.empty_like(vector)
-    for i in range(len(vector)):
-        total = lost = 0.0
-        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-            entry = vector[np.uint32(columns[k])]
-            term = values[k] * entry
-            before, total = total, total + term
-            added = total - before
-            lost += fused_multiply_add(values[k], entry, -term) + (
-                (before - (total - added)) + (term - added)
-            )
-        product[i] = total + lost
-    return product
-
-
-@compiled
-def _diagonal_places(starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    places = np.empty(len(starts) - 1, np.int64)
-    for i in range(len(places)):
-        places[i] = _find(columns, starts[i], starts[i + 1] - starts[i], 1, i)
-    return places
+def _find_pattern(all_cells: np.ndarray, cell_starts: np.ndarray, block: int, pattern: Pattern) -> None:
+    width = np.uint32(all_cells.shape[1])
+    for t in range(len(cell_starts) - 1):
+        cells, first_dof = all_cells[cell_starts[t] : cell_starts[t + 1]], pattern.dof_starts[t]
+        first, size = first_dof // block, (pattern.dof_starts[t + 1] - first_dof) // block
+        starts, corners = places_of(cells.ravel(), first, size)
+        # Node i joins the lists of its neighbours in ascending order of i, so that they need no sorting.
+        ends, seen = np.empty(size, np.int64), np.full(size, -1, np.int32)
+        neighbours = np.empty(starts[-1] * width, np.int32)
+        for i in range(size):
+            ends[i] = starts[i] * width
+        for i in range(size):
+            for k in range(starts[i], starts[i + 1]):
+                cell = np.uint32(corners[k]) // width
+                for v in range(width):
+                    j = np.uint32(cells[cell, v] - first)
+                    if seen[j] != i:
+                        seen[j], neighbours[unsigned(ends[j])] = i, i
+                        ends[j] += 1
+        indptr, indices, count = (
+            pattern.indptr[first_dof + t :],
+            pattern.indices[pattern.entry_starts[t] :],
+            0,
+        )
+        for i in range(size):
+            for row in range(i * block, (i + 1) * block):
+                indptr[row] = count
+                for k in range(starts[i] * width, ends[i]):
+                    if neighbours[k] == i:
+                        pattern.diagonal[first_dof + row] = count + row - i * block
+                    for component in range(block):
+                        indices[unsigned(count)] = neighbours[k] * block + component
+                        count += 1
+        indptr[size * block], pattern.entry_starts[t + 1] = count, pattern.entry_starts[t] + count
 
 
 @compiled
-def _find(columns: np.ndarray, first: int, count: int, stride: int, column: int) -> int:
-    """The place of a column among every `stride`-th of a row's, by bisection."""
-    while count > 1:
-        half = count // 2
-        first += half * stride * (columns[np.uint64(first + half * stride)] <= column)
-        count -= half
-    return first
-
-
-@compiled
-def _pattern(cells: np.ndarray, size: int, block: int) -> tuple[np.ndarray, np.ndarray]:
-    first, found = cells_at_dofs(cells, size)
-    # Node i joins the lists of its neighbours in ascending order of i, so that they need no sorting.
-    bounds = first * cells.shape[1]
-    ends, neighbours = bounds[:-1].copy(), np.empty(bounds[-1], np.int32)
-    seen, count = np.full(size, -1, np.int32), 0
-    for i in range(size):
-        for k in range(first[i], first[i + 1]):
-            for v in range(cells.shape[1]):
-                j = np.uint32(cells[found[k], v])
-                if seen[j] != i:
-                    seen[j], neighbours[ends[j]] = i, i
-                    ends[j] += 1
-                    count += 1
-    starts, columns = np.zeros(size * block + 1, np.int32), np.empty(count * block * block, np.int32)
-    count = 0
-    for i in range(size):
-        for component in range(block):
-            for k in range(bounds[i], ends[i]):
-                for other in range(block):
-                    columns[count] = neighbours[k] * block + other
-                    count += 1
-            starts[i * block + component + 1] = count
-    return starts, columns
-
-
-@compiled
-def _add(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    block: int,
-    cells: np.ndarray,
+def assemble(
+    pattern: Pattern,
+    all_cells: np.ndarray,
+    cell_starts: np.ndarray,
+    chosen: np.ndarray,
     matrices: np.ndarray,
-    values: np.ndarray,
+    table: np.ndarray,
 ) -> None:
-    for c in range(len(cells)):
-        for i in range(cells.shape[1]):
-            first = starts[cells[c, i] * block]
-            width = starts[cells[c, i] * block + 1] - first
-            nodes = width if block == 1 else width // block
-            for j in range(cells.shape[1]):
-                place = _find(columns, first, nodes, block, cells[c, j] * block)
+    """Fill the pages of some subdomains with the sums of their cells' matrices, which follow each other."""
+    width, done = np.uint32(all_cells.shape[1]), 0
+    block = matrices.shape[1] // width
+    for t in chosen:
+        cells, (indptr, indices) = all_cells[cell_starts[t] : cell_starts[t + 1]], rows_of(pattern, t)
+        first, size = pattern.dof_starts[t] // block, (len(indptr) - 1) // block
+        starts, corners = places_of(cells.ravel(), first, size)
+        values, place = page(table, t), np.empty(size * block, np.uint32)
+        values[:] = 0
+        for i in range(size):  # Row by row, so that no column has to be searched for
+            start, length = indptr[i * block], indptr[i * block + 1] - indptr[i * block]
+            for k in range(np.uint32(start), np.uint32(start + length)):
+                place[np.uint32(indices[k])] = k
+            for k in range(starts[i], starts[i + 1]):
+                cell, u = divmod(np.uint32(corners[k]), width)
+                c = unsigned(done + cell)
                 if block == 1:
-                    values[np.uint64(place)] += matrices[c, i, j]
+                    for v in range(width):
+                        values[place[np.uint32(cells[cell, v] - first)]] += matrices[c, u, v]
                     continue
+                for v in range(width):
+                    at = place[np.uint32((cells[cell, v] - first) * block)]
+                    for a in range(block):
+                        for b in range(block):
+                            entry = matrices[c, np.uint32(u * block + a), np.uint32(v * block + b)]
+                            values[np.uint32(at + a * length + b)] += entry
+        done += len(cells)
+
+
+@compiled
+def assemble_vector(
+    cells: np.ndarray,
+    cell_starts: np.ndarray,
+    dof_starts: np.ndarray,
+    chosen: np.ndarray,
+    vectors: np.ndarray,
+    broken: np.ndarray,
+) -> None:
+    """The same for a broken vector."""
+    block, done = vectors.shape[1] // cells.shape[1], 0
+    for t in chosen:
+        own, terms, sums = broken[dof_starts[t] : dof_starts[t + 1]], 0.0, 0.0
+        own[:] = 0
+        for c in range(cell_starts[t], cell_starts[t + 1]):
+            for v in range(cells.shape[1]):
                 for a in range(block):
-                    for b in range(block):
-                        values[place + a * width + b] += matrices[c, i * block + a, j * block + b]
+                    broken[unsigned(cells[c, v] * block + a)] += vectors[done, v * block + a]
+                    terms = max(terms, abs(vectors[done, v * block + a]))
+            done += 1
+        for entry in own:
+            sums += abs(entry) - min(abs(entry), 1e-12 * terms)
+        if (
+            sums == 0
+        ):  # Between periodic faces, a uniform stress leaves only round-off, which need not balance.
+            own[:] = 0

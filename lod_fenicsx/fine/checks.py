@@ -5,7 +5,9 @@ from mpi4py import MPI
 
 from ..runtime.compiled import compiled
 
-SOUND, MAY_BE_INDEFINITE, NOT_FINITE, NOT_POSITIVE, NOT_SYMMETRIC, INDEFINITE = range(6)
+VERDICTS = 6
+SOUND, MAY_BE_INDEFINITE, NOT_FINITE, NOT_POSITIVE, NOT_SYMMETRIC, INDEFINITE = range(VERDICTS)
+LANES = 64
 
 NOT_FINITE_MESSAGE = "The form {name} has NaN or infinite entries. Check the values of its coefficients."
 NOT_POSITIVE_MESSAGE = (
@@ -21,87 +23,85 @@ _MESSAGES = {
 }
 
 
-def check_elements(comm: MPI.Comm, matrices: np.ndarray, motions: int) -> np.ndarray:
-    """Refuse a bad form, and mark the cells that leave its definiteness open.
+def verdicts(matrices: np.ndarray, motions: int) -> np.ndarray:
+    """One for each cell. `MAY_BE_INDEFINITE` leaves the form's definiteness open.
 
-    Those have negative lower-order terms, or more motions without energy than the rigid `motions`.
+    Such a cell has negative lower-order terms, or more motions without energy than the rigid `motions`.
     """
-    verdicts = _verdicts(matrices, motions)
-    counts = comm.allreduce(np.bincount(verdicts, minlength=INDEFINITE + 1))
+    size, (scale, skew, total, largest) = matrices.shape[1], _measures(matrices)
+    reacts = np.abs(total) > 1e-14 * scale  # A constant has energy.
+    found = np.zeros(len(matrices), np.uint8)
+    # K + εI must be definite, and so must a scalar K on the functions that vanish at one node.
+    is_negative = _count_below(matrices, size, -1e-13 * scale) > 0
+    if motions == 1:
+        is_negative |= _count_below(matrices, size - 1, np.zeros(len(scale))) > 0
+    else:
+        found[_count_below(matrices, size, 1e-13 * scale) > motions] = MAY_BE_INDEFINITE
+    found[is_negative] = np.where(reacts[is_negative], MAY_BE_INDEFINITE, INDEFINITE)
+    found[skew > 1e-11 * scale] = NOT_SYMMETRIC
+    found[(largest <= 0) & ~reacts] = NOT_POSITIVE
+    found[~np.isfinite(scale)] = NOT_FINITE
+    return found
+
+
+def refuse_bad_cells(comm: MPI.Comm, counts: np.ndarray) -> None:
+    """`counts` tells how many of this rank's cells got each verdict."""
+    counts = comm.allreduce(counts)
     for verdict, message in _MESSAGES.items():
         if counts[verdict]:
             raise ValueError(message.format(name="a", count=counts[verdict]))
-    return verdicts == MAY_BE_INDEFINITE
 
 
-def check_mass(comm: MPI.Comm, matrices: np.ndarray) -> None:
-    if bad := comm.allreduce(_count_not_definite(matrices)):
-        raise ValueError(
-            f"The mass form is not symmetric and positive definite on {bad} fine cells. It needs a positive "
-            "density or heat capacity everywhere, as in rho * inner(u, v) * dx."
-        )
-
-
-@compiled
-def _count_not_definite(matrices: np.ndarray) -> int:
-    size = matrices.shape[1]
-    count, factor = 0, np.empty((size, size))
-    for c in range(len(matrices)):
-        trace = skew = 0.0
-        for i in range(size):
-            trace += matrices[c, i, i]
-            for j in range(i):
-                skew += abs(matrices[c, i, j] - matrices[c, j, i])
-        count += (
-            not skew <= 1e-11 * trace < np.inf or _count_below(matrices, c, size, 1e-14 * trace, factor) > 0
-        )
-    return count
+def count_bad_masses(matrices: np.ndarray) -> int:
+    """The cells whose matrix is not symmetric and definite."""
+    scale, skew, _, _ = _measures(matrices)
+    is_singular = _count_below(matrices, matrices.shape[1], 1e-14 * np.einsum("cii->c", matrices)) > 0
+    return int(np.sum(is_singular | ~(skew <= 1e-11 * scale) | ~np.isfinite(scale)))
 
 
 @compiled
-def _verdicts(matrices: np.ndarray, motions: int) -> np.ndarray:
-    size = matrices.shape[1]
-    verdicts, factor = np.zeros(len(matrices), np.uint8), np.empty((size, size))
+def _measures(matrices: np.ndarray) -> np.ndarray:
+    """Rows with each matrix's sum of |K|, of |K − Kᵀ| and of K, and with its largest diagonal entry."""
+    size, found = matrices.shape[1], np.empty((4, len(matrices)))
     for c in range(len(matrices)):
         scale = skew = total = largest = 0.0
         for i in range(size):
-            largest = max(largest, matrices[c, i, i])
-            for j in range(size):
-                scale += abs(matrices[c, i, j])
-                skew += abs(matrices[c, i, j] - matrices[c, j, i])
-                total += matrices[c, i, j]
-        reacts = abs(total) > 1e-14 * scale  # A constant has energy.
-        if not scale < np.inf:
-            verdicts[c] = NOT_FINITE
-        elif largest <= 0 and not reacts:
-            verdicts[c] = NOT_POSITIVE
-        elif skew > 1e-11 * scale:
-            verdicts[c] = NOT_SYMMETRIC
-        # K + εI must be definite, and so must a scalar K on the functions that vanish at one node.
-        elif _count_below(matrices, c, size, -1e-13 * scale, factor) or (
-            motions == 1 and _count_below(matrices, c, size - 1, 0.0, factor)
-        ):
-            verdicts[c] = MAY_BE_INDEFINITE if reacts else INDEFINITE
-        elif motions > 1 and _count_below(matrices, c, size, 1e-13 * scale, factor) > motions:
-            verdicts[c] = MAY_BE_INDEFINITE
-    return verdicts
+            entry = matrices[c, i, i]
+            scale, total, largest = scale + abs(entry), total + entry, max(largest, entry)
+            for j in range(i):
+                lower, upper = matrices[c, i, j], matrices[c, j, i]
+                scale += abs(lower) + abs(upper)
+                skew += 2 * abs(lower - upper)
+                total += lower + upper
+        found[0, c], found[1, c], found[2, c], found[3, c] = scale, skew, total, largest
+    return found
 
 
 @compiled
-def _count_below(matrices: np.ndarray, c: int, size: int, level: float, factor: np.ndarray) -> int:
-    """The eigenvalues of a matrix's leading block up to a level, by the signs in L D Lᵀ.
+def _count_below(matrices: np.ndarray, size: int, levels: np.ndarray) -> np.ndarray:
+    """The eigenvalues of each matrix's leading block up to its level, by the signs in L D Lᵀ.
 
-    The diagonal of `factor` holds 1 / D.
+    The last axis of the work arrays runs over `LANES` matrices, so that the loops vectorise.
     """
-    count = 0
-    for i in range(size):
-        pivot, noise = matrices[c, i, i] - level, 2e-15 * abs(matrices[c, i, i])
-        for j in range(i):
-            entry = matrices[c, i, j]
-            for k in range(j):
-                entry -= factor[i, k] * factor[j, k] * factor[k, k]
-            factor[i, j] = entry
-            pivot -= entry * entry * factor[j, j]
-        count += not pivot > noise
-        factor[i, i] = 1 / pivot
-    return count
+    counts, last = np.zeros(len(matrices) + LANES, np.int64), len(matrices) - 1
+    rest, column, noise = np.empty((size, size, LANES)), np.empty(LANES), np.empty((size, LANES))
+    for first in range(0, len(matrices), LANES):
+        for lane in range(LANES):
+            c = min(first + lane, last)
+            for i in range(size):
+                for j in range(i):
+                    rest[j, i, lane] = matrices[c, i, j]
+                rest[i, i, lane] = matrices[c, i, i] - levels[c]
+                noise[i, lane] = 2e-15 * abs(matrices[c, i, i])
+        for k in range(size):
+            for lane in range(LANES):
+                counts[np.uint64(first + lane)] += not rest[k, k, lane] > noise[k, lane]
+                rest[k, k, lane] = 1 / rest[k, k, lane]
+            for i in range(k + 1, size):
+                for lane in range(LANES):
+                    column[lane] = rest[k, i, lane] * rest[k, k, lane]
+                for j in range(i, size):
+                    target, source = rest[i, j], rest[k, j]
+                    for lane in range(len(column)):
+                        target[lane] -= column[lane] * source[lane]
+    return counts[: len(matrices)]

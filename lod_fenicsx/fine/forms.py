@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
 from .spaces import check_space, is_like
@@ -48,6 +48,11 @@ def check_form(form: ufl.Form, name: str, V: fem.FunctionSpace, rank: int) -> No
 
 
 def _check_rank(form: ufl.Form, name: str, rank: int) -> None:
+    if isinstance(form, list | tuple):
+        raise ValueError(
+            f"{name} is a blocked form, and mixed problems are not supported. For several loads, give the "
+            "list to MultiscaleSpace.solve."
+        )
     if not isinstance(form, ufl.Form):
         remedy = "Do not compile it first" if isinstance(form, fem.Form) else "Write it as integrand * dx"
         raise TypeError(f"{name} must be a UFL form, not {type(form).__name__}. {remedy}.")
@@ -83,6 +88,25 @@ def part(form: ufl.Form, *kinds: str) -> ufl.Form | None:
     """The integrals of some kinds."""
     integrals = [integral for integral in form.integrals() if integral.integral_type() in kinds]
     return ufl.Form(integrals) if integrals else None
+
+
+def reaction_forms(a: ufl.Form) -> list[ufl.Form]:
+    """a(1, v) for a 1 in each component, or no forms if the trial function has a derivative in every term.
+
+    In a matrix, the round-off of the gradient terms hides a weak reaction. Here they are exactly zero.
+    """
+    u, a = a.arguments()[1], expand_derivatives(a)
+    V = u.ufl_function_space()
+    without_gradient = {u: u, ufl.grad(u): ufl.zero(ufl.grad(u).ufl_shape)}
+    reacting = [each for each in a.integrals() if u in extract_arguments(ufl.replace(each, without_gradient))]
+    if not (terms := part(a, *{each.integral_type() for each in reacting})):
+        return []
+    found, nothing = [], fem.Constant(V.mesh, 0.0)
+    for component in range(V.dofmap.index_map_bs):
+        one = fem.Function(V)  # With a Function and its gradient in place, the quadrature is that of a.
+        one.x.array[component :: V.dofmap.index_map_bs] = 1
+        found.append(ufl.replace(terms, {u: one, ufl.grad(u): nothing * ufl.grad(one)}))
+    return found
 
 
 def centroid_form(a: ufl.Form, coefficient: ufl.core.expr.Expr | float | None) -> ufl.Form:

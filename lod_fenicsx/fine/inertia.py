@@ -7,11 +7,11 @@ import numpy as np
 import ufl
 
 from ..runtime.parallel import warn
-from ..runtime.versions import stamp
-from .assembler import Assembler, BrokenMatrix, FollowedForm
-from .assembly import positive_diagonal
-from .checks import check_mass
+from ..runtime.versions import page_stamps
+from .assembler import Assembler, FollowedForm
+from .checks import count_bad_masses
 from .forms import check_form
+from .matrix import BrokenMatrix
 from .stiffness import Stiffness
 
 MARGIN = 16  # The subdomains keep their modes up to this many times the largest eigenvalue that is asked for.
@@ -46,14 +46,11 @@ class Inertia:
 
     def expected_modes(self, stiffness: Stiffness) -> float:
         """The number of eigenvalues below σ by Weyl's law, with the wave speed taken from the diagonals."""
-        mesh, total = stiffness.mesh, 0.0
+        mesh = stiffness.mesh
         ball = pi ** (mesh.dim / 2) / gamma(mesh.dim / 2 + 1)
-        for T, M in self.blocks.items():
-            rates = positive_diagonal(stiffness.blocks[T], mesh.block) / M.diagonal()
-            phases = 3 * mesh.dim * self.sigma / rates
-            shares = np.minimum(1, ball * (phases / (2 * pi) ** 2) ** (mesh.dim / 2))
-            total += shares @ (1 / mesh.copies[mesh.dofs_of(T)])
-        return float(mesh.comm.allreduce(total))
+        phases = 3 * mesh.dim * self.sigma * self.blocks.diagonal() / stiffness.diagonal
+        shares = np.minimum(1, ball * (phases / (2 * pi) ** 2) ** (mesh.dim / 2))
+        return float(mesh.comm.allreduce(shares @ (1 / mesh.copies)))
 
     def check_dimension(self, stiffness: Stiffness) -> None:
         """Refuse a space that would be absurdly large, and warn of one that saves little."""
@@ -73,19 +70,24 @@ class InertiaReader:
     def __init__(self, assembler: Assembler, m: ufl.Form, max_eigenvalue: float) -> None:
         check_form(m, "mass", assembler.mesh.V, 2)
         self._mesh, self._form = assembler.mesh, FollowedForm(assembler, m)
-        self._latest = Inertia({}, np.zeros(self._mesh.size, np.int64), max_eigenvalue)
+        self._max_eigenvalue = max_eigenvalue
+        self._latest: Inertia | None = None
 
     def read(self) -> Inertia:
-        if (chosen := self._form.changes()).any():
-            mesh, old = self._mesh, self._latest
-            blocks = self._form.matrices(chosen, lambda each: check_mass(mesh.comm, each))
-            stamps = old.stamps.copy()
-            if mesh.is_anywhere(not all((M.diagonal() > 0).all() for M in blocks.values())):
-                raise ValueError("The mass form is not positive definite: a point mass is negative or NaN.")
-            for T, M in blocks.items():
-                stamps[T] = stamp(M.data)
-            self._latest = Inertia(
-                old.blocks | blocks, mesh.ownership.gather(stamps[mesh.owned]), old.max_eigenvalue
+        mesh, old, chosen, bad = self._mesh, self._latest, self._form.changes(), [0]
+        if old and not chosen.any():
+            return old
+        blocks = self._form.matrix(
+            chosen, old.blocks if old else None, lambda _, M: bad.append(count_bad_masses(M))
+        )
+        if count := mesh.comm.allreduce(sum(bad)):
+            raise ValueError(
+                f"The mass form is not symmetric and positive definite on {count} fine cells. It needs a "
+                "positive density or heat capacity everywhere, as in rho * inner(u, v) * dx."
             )
-            self._form.settle()
+        if mesh.is_anywhere(not (blocks.diagonal() > 0).all()):
+            raise ValueError("The mass form is not positive definite: a point mass is negative or NaN.")
+        stamps = mesh.ownership.gather(page_stamps(blocks.entries.table, np.arange(len(blocks))))
+        self._latest = Inertia(blocks, stamps, self._max_eigenvalue)
+        self._form.settle()
         return self._latest

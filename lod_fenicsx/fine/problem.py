@@ -1,17 +1,20 @@
 """The fine problem on a decomposition: its form, its Dirichlet dofs, and its stiffness as that changes."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..runtime.versions import stamp
-from .assembler import Assembler, FollowedForm
-from .assembly import positive_diagonal
-from .checks import NOT_FINITE_MESSAGE, check_elements
+from ..runtime.rows import starts_of
+from ..runtime.versions import page_stamps, stamp
+from .assembler import Assembler, FollowedForm, Load
+from .checks import MAY_BE_INDEFINITE, NOT_FINITE_MESSAGE, VERDICTS, refuse_bad_cells, verdicts
 from .dirichlet import Dirichlet
-from .null_space import Motions
+from .forms import reaction_forms
+from .matrix import positive
+from .motions import Motions
 from .stiffness import SUMMARY, Stiffness
 
 
@@ -20,7 +23,6 @@ class FineProblem:
 
     Attributes:
         fixed: Which broken dofs are Dirichlet dofs.
-        stiffness: As of the last `read` that succeeded.
     """
 
     def __init__(self, assembler: Assembler, a: ufl.Form, bcs: Sequence[fem.DirichletBC]) -> None:
@@ -31,8 +33,20 @@ class FineProblem:
             self.dirichlet = Dirichlet(mesh, bcs)
             self.fixed = self.dirichlet.fixed
             self.motions = Motions(assembler, self.fixed)
-        self.stiffness = Stiffness(mesh, self.fixed, self.motions, {}, np.zeros(mesh.size, SUMMARY))
+            self._reactions = [Load(assembler, form, "a") for form in reaction_forms(a)]
+        self._stiffness: Stiffness | None = None
         self._geometry = stamp(mesh.V.mesh.geometry.x)
+
+    @property
+    def stiffness(self) -> Stiffness:
+        """As of the last `read` that succeeded."""
+        assert self._stiffness is not None
+        return self._stiffness
+
+    @cached_property
+    def is_outer(self) -> np.ndarray:
+        """Marks the broken dofs that subdomains share, and enough others that no interior can move freely."""
+        return (self.mesh.copies > 1) | self.motions.anchors
 
     def check_unmoved(self) -> None:
         if self.mesh.is_anywhere(stamp(self.mesh.V.mesh.geometry.x) != self._geometry):
@@ -42,32 +56,42 @@ class FineProblem:
         """Assemble where the coefficient has changed. If that is refused, the stiffness stays as it was."""
         with self.monitor.phase("assembly"):
             if (chosen := self._form.changes()).any():
-                self.stiffness = self._assemble(chosen)
+                self._stiffness = self._assemble(chosen)
                 self._form.settle()
 
     def _assemble(self, chosen: np.ndarray) -> Stiffness:
-        mesh, old = self.mesh, self.stiffness
-        summaries = old.summaries.copy()
-        doubtful = summaries["doubtful"]
+        mesh, old = self.mesh, self._stiffness
+        summaries = old.summaries[mesh.owned] if old else np.zeros(len(mesh.owned), SUMMARY)
+        counts, cells = np.zeros(VERDICTS, int), np.diff(mesh.cell_starts)
 
-        def check(matrices: np.ndarray) -> None:
-            doubts = check_elements(mesh.comm, matrices, self.motions.count)
-            for T, own in self._form.by_subdomain(chosen, doubts).items():
-                doubtful[T] = own.any()
+        def inspect(places: np.ndarray, matrices: np.ndarray) -> None:
+            found = verdicts(matrices, self.motions.count)
+            counts[:] += np.bincount(found, minlength=VERDICTS)
+            is_doubtful, starts = found == MAY_BE_INDEFINITE, starts_of(cells[places])[:-1]
+            summaries["doubtful"][places] = np.logical_or.reduceat(is_doubtful, starts)
 
-        blocks, points = self._form.matrices(chosen, check), self._form.point_values
+        blocks = self._form.matrix(chosen, old.blocks if old else None, inspect)
+        refuse_bad_cells(mesh.comm, counts)
+        summaries["doubtful"][self._negative_springs()] = True
+
+        places = mesh.ownership.places(np.flatnonzero(chosen))
+        diagonal = positive(blocks.diagonal(places), mesh.block)
+        starts = starts_of(np.diff(mesh.dof_starts)[places])[:-1]
+        summaries["least"][places] = np.minimum.reduceat(diagonal, starts)
+        summaries["largest"][places] = np.maximum.reduceat(diagonal, starts)
+        summaries["stamp"][places] = page_stamps(blocks.entries.table, places)
+        summaries = mesh.ownership.gather(summaries)
+        if old and np.array_equal(summaries["stamp"], old.stamps):
+            return old
+        reactions = np.array([load.vector() for load in self._reactions])
+        return Stiffness(self.fixed, self.motions, blocks, summaries, reactions)
+
+    def _negative_springs(self) -> list[int]:
+        """Check the point terms, and tell the places of the subdomains with a negative one."""
+        mesh, points = self.mesh, self._form.point_values
         if mesh.is_anywhere(not all(np.isfinite(values).all() for values in points.values())):
             raise ValueError(NOT_FINITE_MESSAGE.format(name="a"))
-        springs = {T: points[T].reshape(-1, mesh.block, mesh.block) for T in blocks if T in points}
+        springs = {T: values.reshape(-1, mesh.block, mesh.block) for T, values in points.items()}
         if mesh.is_anywhere(any(abs(s - s.mT).max() > 1e-11 * abs(s).max() for s in springs.values())):
             raise ValueError("A dP term of the form a is not symmetric. Use a symmetric tensor.")
-        for T, K in blocks.items():
-            diagonal = positive_diagonal(K, mesh.block)
-            has_negative = T in springs and np.linalg.eigvalsh(springs[T]).min() < 0
-            summaries[T] = stamp(K.data), doubtful[T] or has_negative, diagonal.min(), diagonal.max()
-
-        renewed = {T: K for T, K in blocks.items() if summaries["stamp"][T] != old.stamps[T]}
-        summaries = mesh.ownership.gather(summaries[mesh.owned])
-        if np.array_equal(summaries["stamp"], old.stamps):
-            return old
-        return Stiffness(mesh, self.fixed, self.motions, old.blocks | renewed, summaries)
+        return [T - mesh.owned.start for T, each in springs.items() if np.linalg.eigvalsh(each).min() < 0]

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
-from ..decomposition.broken import Decomposition
-from .assembler import BrokenMatrix, times, whole
-from .null_space import Motions, NullSpace
+from .matrix import BrokenMatrix, positive
+from .motions import Motions
+from .null_space import NullSpace
 
 SUMMARY = np.dtype([("stamp", np.int64), ("doubtful", bool), ("least", float), ("largest", float)])
 
@@ -19,18 +19,27 @@ class Stiffness:
         blocks: The matrix of a_T on each owned subdomain.
         summaries: For every subdomain: a stamp of that matrix, whether its cells or point terms leave the
             form's definiteness open, and the ends of its diagonal's range.
+        reacts: Whether a constant has energy, through a reaction, Robin or point term.
+        reactions: A row for each component, with the broken load that a constant 1 in it makes.
     """
 
     def __init__(
         self,
-        mesh: Decomposition,
         fixed: np.ndarray,
         motions: Motions,
         blocks: BrokenMatrix,
         summaries: np.ndarray,
+        reactions: np.ndarray,
     ) -> None:
-        self.mesh, self.fixed, self._motions = mesh, fixed, motions
+        self.mesh, self.fixed, self._motions = blocks.mesh, fixed, motions
         self.blocks, self.summaries, self.stamps = blocks, summaries, summaries["stamp"].copy()
+        self.reacts = self.mesh.is_anywhere(reactions.any())
+        self.reactions = reactions if self.reacts else np.zeros((self.mesh.block, len(fixed)))
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """That of each K_T, as a positive broken vector."""
+        return positive(self.blocks.diagonal(), self.mesh.block)
 
     @property
     def contrast(self) -> float:
@@ -40,20 +49,7 @@ class Stiffness:
     @cached_property
     def null_space(self) -> NullSpace:
         """Its first use is collective."""
-        return self._motions.null_space(self.blocks)
-
-    @cached_property
-    def reacts(self) -> bool:
-        """Whether a constant has energy, through a reaction, Robin or point term."""
-        return self.mesh.is_anywhere(bool(self._motions.reactions(self.blocks)))
-
-    @cached_property
-    def reactions(self) -> np.ndarray:
-        """A row for each component, with the broken load that a constant 1 in it makes."""
-        found = np.zeros((self.mesh.block, len(self.fixed)))
-        for T, rows in self._motions.reactions(self.blocks).items():
-            found[:, self.mesh.dofs_of(T)] = rows
-        return found
+        return self._motions.null_space(self.blocks, self.reactions)
 
     def split_offset(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A constant without energy that can be taken out of Dirichlet values, and what is left of them."""
@@ -64,24 +60,31 @@ class Stiffness:
 
     def times(self, u: np.ndarray) -> np.ndarray:
         """The broken load a(u, ·). An offset, such as the ambient pressure, adds no round-off to it."""
-        offset, product = self.offset(u), np.empty(len(u))
-        rest = self.less(u, offset)
-        for T, K in self.blocks.items():
-            product[self.mesh.dofs_of(T)] = K.times_precisely(rest[self.mesh.dofs_of(T)])
+        offset = self.offset(u)
+        product = self.blocks.times_precisely(self.less(u, offset))
         return product + offset @ self.reactions if offset.any() and self.reacts else product
 
     def residual(self, load: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The broken vector of L − a(u, ·), without its entries at Dirichlet dofs."""
-        return np.where(self.fixed, 0, load - self.times(u))
+        return np.where(self.fixed, 0, load - self.times(u) if self.mesh.is_anywhere(u.any()) else load)
 
     def energy(self, u: np.ndarray) -> float:
         """The energy norm of a broken function."""
         offset = self.offset(u)
         rest = self.less(u, offset)
-        total = rest @ times(self.mesh, self.blocks, rest)
+        total = rest @ self.blocks.times(rest)
         if offset.any() and self.reacts:
             total += offset @ self.reactions @ (u + rest)
         return float(abs(self.mesh.comm.allreduce(total)) ** 0.5)
+
+    def norms(self, u: np.ndarray) -> tuple[float, float]:
+        """The energy norms of u, and of u less its nearest constant. Round-off on a constant is nothing."""
+        offset, norm = self.offset(u), self.energy(u)
+        if offset.any() and not self.mesh.is_anywhere(
+            np.any(np.abs(self.less(u, offset)) > 1e-13 * np.abs(offset).max())
+        ):
+            return (norm, norm) if self.reacts else (0.0, 0.0)
+        return norm, min(norm, self.energy(self.without_constant(u))) if self.reacts else norm
 
     def without_constant(self, u: np.ndarray) -> np.ndarray:
         """u less the constant that is nearest to it in the energy norm."""
@@ -92,8 +95,7 @@ class Stiffness:
     def round_off(self, u: np.ndarray) -> float:
         """The share of u's energy that rounding the matrix could at worst change."""
         rest = self.less(u, self.offset(u))
-        diagonal = whole(self.mesh, {T: K.diagonal() for T, K in self.blocks.items()})
-        terms = self.mesh.comm.allreduce(np.abs(diagonal) @ rest**2)
+        terms = self.mesh.comm.allreduce(self.diagonal @ rest**2)
         return float(np.finfo(float).eps * terms / (self.energy(u) ** 2 or np.inf))
 
     def offset(self, u: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:

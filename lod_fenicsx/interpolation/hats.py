@@ -160,9 +160,7 @@ class NestedSpectralScheme(HatScheme):
         jacobian = pair.coarse.volumes[T] * (factorial(reference.dim) if reference.is_simplex else 1)
         H = jacobian ** (1 / reference.dim)
         weights = submesh.measure * pair.coefficient.values[self.mesh.cells_of(T), None] / H**2
-        W = self.problem.assembler.patterns[T].assemble(
-            (submesh.cells, np.tensordot(weights, reference.mass, 1))
-        )
+        W = self.problem.assembler.block(T, np.tensordot(weights, reference.mass, 1))
         x = pair.positions(T)
         where = dof_points(self.mesh, T), (x - x.min(axis=0)) / H
         search, constant = Search(shift=1 / 16, reach=8), np.ones((1, len(x)))

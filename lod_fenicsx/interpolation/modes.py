@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from ..correctors.cholesky import PartialCholesky
-from ..fine.assembly import SparseBlock
+from ..fine.matrix import SparseBlock
 
 MOST_STEPS = 12
 

@@ -8,9 +8,9 @@ import scipy.linalg
 from ..correctors.condensation import Condensation, Condensed, Constraints, Seeds, dof_points
 from ..correctors.packed import Cholesky
 from ..decomposition.shapes import widths_in_nodes
-from ..fine.assembly import SparseBlock, positive_diagonal
 from ..fine.inertia import Inertia
-from ..fine.null_space import rigid_motions
+from ..fine.matrix import SparseBlock, positive_diagonal
+from ..fine.motions import rigid_motions
 from ..fine.problem import FineProblem
 from ..fine.stiffness import Stiffness
 from ..meshing.cells import OBLIQUE

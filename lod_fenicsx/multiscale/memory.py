@@ -38,10 +38,6 @@ class Forecast:
         factors = (self._dofs - self._boundary) @ fill + self._trace @ self._trace / 2
         return self._bytes(factors + OBJECTS * len(nodes) + 8 * self._dofs.sum())
 
-    def iteration(self) -> float:
-        unpacked = 3 * self._trace.max(initial=0) ** 2
-        return self._bytes(self._boundary @ self._boundary / 2 + unpacked + self._coarse_problem(1))
-
     def patches(self, layers: int | None) -> float:
         """The sweep, or the coarse problem after it, and the basis."""
         mesh, trace = self._mesh, self._trace

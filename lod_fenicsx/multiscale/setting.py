@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh, MeshTags
 
+from ..condensation.elimination import Eliminator
 from ..decomposition.broken import Decomposition
 from ..decomposition.partition import Partition, partition
 from ..decomposition.periodic import Periodic
@@ -22,9 +23,12 @@ from ..interpolation.nested.coefficient import CoefficientReader
 from ..interpolation.nested.pair import NestedPair, partition_by
 from ..interpolation.one_mesh import OneMeshScheme
 from ..interpolation.scheme import Scheme
+from ..iteration.accuracy import FineSolver
+from ..iteration.choice import Systems
 from ..meshing.cells import is_curved
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import warn
+from ..runtime.petsc import Options
 
 MAX_CONTRAST = 1e10
 
@@ -54,6 +58,8 @@ class Setting:
 
     Attributes:
         problem: The fine problem.
+        eliminator: The factors of the subdomains' interiors.
+        fine: The accurate solver. It iterates if the user has divided the mesh, and else it chooses.
         coarse_mesh, coarse: The user's coarse mesh and ours, or None.
         pair: The nodes and hats, if the coarse mesh gives more than subdomains.
         inertia: The mass as of the last `read`, if there is one.
@@ -72,6 +78,8 @@ class Setting:
         max_eigenvalue: float | None = None,
         layers: int | None = 0,
         progress: bool = False,
+        petsc_options: Options | None = None,
+        prefix: str = "lod_iteration_",
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[EntityMap] | None = None,
@@ -82,6 +90,7 @@ class Setting:
         self.coarse_mesh = coarse_mesh
         self.given_coefficient = coefficient
         self.max_eigenvalue = max_eigenvalue
+        is_divided = coarse_mesh is not None or not isinstance(subdomains, Partition | None)
         has_hats = max_eigenvalue is None and not obstacle_to_hats(V)
         with self.monitor.phase("meshes"):
             self.coarse = None if coarse_mesh is None else CoarseMesh(coarse_mesh)
@@ -98,6 +107,10 @@ class Setting:
             entity_maps=entity_maps,
         )
         self.problem = FineProblem(assembler, a, [] if bcs is None else bcs)
+        self.eliminator = Eliminator(self.problem)
+        self.fine = FineSolver(
+            self.problem, Systems(self.problem, self.eliminator, petsc_options, prefix, is_divided)
+        )
         self._forms, self._values = [a] if mass is None else [a, mass], [0]
         self.inertia: Inertia | None = None
         self._inertia = None if mass is None else InertiaReader(assembler, mass, float(max_eigenvalue or 0))

@@ -14,8 +14,11 @@ from ..fine.assembler import in_parts
 from ..fine.forms import with_surface_data_copied
 from ..fine.problem import FineProblem
 from ..fine.stiffness import Stiffness
+from ..iteration.accuracy import Default
 from ..multiscale.method import Method
 from ..results.flows import FlowFunctional
+
+ACCURATE = Default(1e-6)  # the tolerance of u and z, where there is no basis to give z
 
 
 @dataclass(frozen=True)
@@ -80,11 +83,20 @@ def balanced_flow(method: Method, flow: Flow, solved: Solved) -> float | np.ndar
     """
     mesh, assembler = method.mesh, method.problem.assembler
     method.problem.check_unmoved()
-    residual, components = solved.load - solved.stiffness.times(solved.u), []
+    stiffness, fine, u = solved.stiffness, method.setting.fine, solved.u
+    if not method.has_basis:
+        (u,), _ = fine.improve(
+            stiffness, stiffness.null_space.balanced(solved.load)[None], u[None].copy(), ACCURATE
+        )
+    residual, components = solved.load - stiffness.times(u), []
     for functional in flow_functionals(method.problem, solved.a, flow):
         robin = sum(map(assembler.vector, functional.robin_terms), np.zeros(len(mesh.dofs)))
         share = mesh.pull(functional.share.x.array)
-        adjoint = method.solve(in_parts(mesh, robin), share, is_start=method.only_iterates)
+        if method.has_basis:
+            adjoint = method.solve(in_parts(mesh, robin), share)
+        else:
+            load = stiffness.null_space.balanced(robin)
+            (adjoint,), _ = fine.solve(stiffness, load[None], share[None], ACCURATE)
         prescribed = sum(map(assembler.scalar, functional.boundary_terms(solved.L)))
-        components.append(float(mesh.comm.allreduce(robin @ solved.u + adjoint @ residual) + prescribed))
+        components.append(float(mesh.comm.allreduce(robin @ u + adjoint @ residual) + prescribed))
     return np.array(components) if mesh.V.value_shape else components[0]

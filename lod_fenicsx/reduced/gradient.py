@@ -7,9 +7,9 @@ from ufl.algorithms import expand_derivatives
 
 from ..fine.assembler import Load, whole
 from ..fine.forms import is_zero
-from ..multiscale.iteration import solve_within
 from ..multiscale.method import Method
 from .flows import require_current
+from .solving import solve_within
 from .terminals import Output, OutputList
 
 
@@ -31,8 +31,8 @@ def gradient(
     null.check_balance(load)
     flow, functional = outputs.flows.get(0), whole(mesh, outputs.read()[0][0])
     share = mesh.pull(flow.share.x.array) if flow else np.zeros(len(load))
-    u = mesh.function(solve_within(method, load, problem.dirichlet.values(), tolerance)[0])
-    z = mesh.function(solve_within(method, null.balanced(functional), share, tolerance)[0])
+    loads, data = np.array([load, null.balanced(functional)]), np.array([problem.dirichlet.values(), share])
+    u, z = map(mesh.function, solve_within(method, loads, data, tolerance)[0])
 
     terms = [-_at(problem.a, z, u), *([] if is_zero(L) else [_at(L, z)])]
     terms += [_at(form, u) for form in (flow.robin_terms if flow else outputs.forms.values())]

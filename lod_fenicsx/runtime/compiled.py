@@ -15,6 +15,10 @@ from llvmlite import binding, ir
 from numba.core import caching, cgutils, types
 from numba.extending import get_cython_function_address, intrinsic, is_jitted
 
+# Casts for compiled code. An unsigned index needs no test for wrapping around, which lets a loop vectorise.
+signed = cast(Callable[[Any], int], np.int64)
+unsigned = cast(Callable[[Any], int], np.uint64)
+
 
 def compiled[F: Callable[..., Any]](function: F) -> F:
     """Compile on first use and cache on disk. Sums may be reordered, which lets loops vectorise."""

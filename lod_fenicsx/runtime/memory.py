@@ -11,17 +11,29 @@ from mpi4py import MPI
 
 def require_memory(comm: MPI.Comm, needed: float, what: str, remedy: str) -> None:
     """Raise on all ranks unless each can have its `needed` bytes more."""
+    for name, wanted, free in _shortages(comm, needed):
+        raise MemoryError(
+            f"{what} needs about {wanted / 2**30:.3g} GiB more memory on {name}, where "
+            f"{max(free, 0) / 2**30:.3g} GiB are free. {remedy}"
+        )
+
+
+def has_memory(comm: MPI.Comm, needed: float) -> bool:
+    return not _shortages(comm, needed)
+
+
+def _shortages(comm: MPI.Comm, needed: float) -> list[tuple[str, float, float]]:
+    """The machines or processes that lack memory, with the bytes that they want and that they have."""
     ranks = comm.allgather((MPI.Get_processor_name(), needed, *available_memory()))
     machines: dict[str, float] = {}
     for name, needs, _, _ in ranks:
         machines[name] = machines.get(name, 0) + needs
-    for name, needs, shared, private in ranks:
-        for wanted, free in ((machines[name], shared), (needs, private)):
-            if wanted > free:
-                raise MemoryError(
-                    f"{what} needs about {wanted / 2**30:.3g} GiB more memory on {name}, where "
-                    f"{max(free, 0) / 2**30:.3g} GiB are free. {remedy}"
-                )
+    return [
+        (name, wanted, free)
+        for name, needs, shared, private in ranks
+        for wanted, free in ((machines[name], shared), (needs, private))
+        if wanted > free
+    ]
 
 
 def available_memory(proc: Path = Path("/proc")) -> tuple[float, float]:

@@ -25,6 +25,7 @@ MUMPS = {
 }
 # No pivoting, and no ScaLAPACK at the root, whose negative pivots would go uncounted
 DEFINITE = MUMPS | {"mat_mumps_icntl_13": 1, "mat_mumps_cntl_1": 0, "mat_mumps_icntl_14": 30}
+ZERO_PIVOT = 81  # PETSc's error code, from Cholesky's method
 
 
 @contextmanager
@@ -137,7 +138,22 @@ class Solver:
             self._ksp.setOperators(matrix)
         self._ksp.setUp()
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def factorise_definite(self, matrix: PETSc.Mat) -> bool:
+        """Of a matrix that the caller keeps, and may change and pass again. Tells if it seems definite."""
+        self._ksp.setOperators(matrix)
+        try:
+            self._ksp.setUp()
+            with destroying(self._ksp.getPC()) as pc:
+                is_definite = not pc.getFailedReason() and not self.negative_pivots()
+        except PETSc.Error as error:
+            if error.ierr != ZERO_PIVOT:
+                raise
+            is_definite = False
+        if not is_definite:
+            self._ksp.reset()
+        return is_definite
+
+    def solve(self, rhs: np.ndarray, is_checked: bool = True) -> np.ndarray:
         """Solve for each row of `rhs`, which holds this rank's part of a right-hand side."""
         solution = np.zeros(rhs.shape)
         sizes = (rhs.shape[1], None), (None, len(rhs))
@@ -150,7 +166,7 @@ class Solver:
             reason = self._ksp.getConvergedReason()
             if not self._comm.allreduce(reason >= 0 and np.isfinite(solution).all(), MPI.LAND):
                 self._fail(f"PETSc's reason is {reason_name(reason)}")
-            if self.has_options and self._ksp.getType() == "preonly":
+            if is_checked and self.has_options and self._ksp.getType() == "preonly":
                 self._check_residual(B, X)
         return solution
 

@@ -65,6 +65,12 @@ def starts_of(lengths: Sequence[int] | np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
+def ranges(starts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The places in some runs, end to end."""
+    first, lengths = starts[chosen], starts[chosen + 1] - starts[chosen]
+    return np.repeat(first - starts_of(lengths)[:-1], lengths) + np.arange(lengths.sum())
+
+
 @compiled
 def places_in(some: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     """Where each of some ascending numbers is found in another ascending list, or -1."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .compiled import compiled
+from .pages import page
 
 
 def stamp(*arrays: np.ndarray) -> int:
@@ -15,15 +16,29 @@ def stamp(*arrays: np.ndarray) -> int:
 
 
 @compiled
+def page_stamps(table: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """One for each of some pages."""
+    stamps = np.empty(len(chosen), np.int64)
+    for k in range(len(chosen)):
+        stamps[k] = _scrambled_sum(page(table, chosen[k]).view(np.uint64)) | 1
+    return stamps
+
+
+@compiled
 def _scrambled_sum(words: np.ndarray) -> int:
-    """Of each word and its place, by the SplitMix64 mixer. It runs at the speed of memory."""
+    """Of each word and its place. It runs at the speed of memory."""
     total = np.uint64(len(words))
     for i in range(len(words)):
-        z = words[i] + np.uint64(i + 1) * np.uint64(0x9E3779B97F4A7C15)
-        z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-        z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-        total += z ^ z >> np.uint64(31)
+        total += scrambled(words[i] + np.uint64(i + 1) * np.uint64(0x9E3779B97F4A7C15))
     return int(total >> np.uint64(1))
+
+
+@compiled
+def scrambled(z: Any) -> Any:
+    """The mixer of SplitMix64."""
+    z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ z >> np.uint64(31)
 
 
 class Versions[S]:

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from ..correctors.condensation import Constraints
 from ..decomposition.broken import Decomposition, unrolled
 from ..decomposition.partition import Partition
-from ..fine.assembly import positive_diagonal
+from ..fine.matrix import positive_diagonal
 from ..interpolation.nested.coarse import CoarseMesh
 from ..meshing.cells import OBLIQUE, owned_cell_nodes
 from ..multiscale.method import Method

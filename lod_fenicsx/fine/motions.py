@@ -1,0 +1,144 @@
+"""The rigid motions of each part of the domain, and which of them nothing holds."""
+
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import scipy.linalg
+
+from ..decomposition.parts import Parts
+from .assembler import Assembler
+from .matrix import BrokenMatrix
+from .null_space import NullSpace
+
+NOISE = 1e-14  # of a row of K times a motion, relative to the terms that cancel in it, for degree 1
+
+
+def rigid_motions(x: np.ndarray, block: int) -> np.ndarray:
+    """Rows with a constant in each component, and with the rotations if these are the components of x."""
+    return _motions_along(x.repeat(block, axis=0), np.tile(np.arange(block), len(x)), block)
+
+
+def _motions_along(x: np.ndarray, components: np.ndarray, block: int) -> np.ndarray:
+    """The same, with one given component at each point."""
+    planes = combinations(range(block), 2) if block == x.shape[1] else []
+    shifts = [1.0 * (components == i) for i in range(block)]
+    return np.array([*shifts, *(shifts[j] * x[:, i] - shifts[i] * x[:, j] for i, j in planes)])
+
+
+class Motions:
+    """The rigid motions of each part, and what holds them. All of it but `null_space` is topology."""
+
+    def __init__(self, assembler: Assembler, fixed: np.ndarray) -> None:
+        self._assembler, self._fixed = assembler, fixed
+        self._mesh = mesh = assembler.mesh
+        self.parts = Parts(mesh)
+        self._centres, self._radii = np.zeros((self.parts.count, mesh.gdim)), np.ones(self.parts.count)
+        if mesh.block > 1:
+            self._measure_parts()
+        self.count = len(rigid_motions(mesh.x[:1, : mesh.gdim], mesh.block))
+        held = np.flatnonzero(fixed)
+        self._held = self._grams(self._at(held), held) + self._held_by_loops()
+        self._is_loose = _unheld(self._held).any(axis=(1, 2))
+
+    @cached_property
+    def anchors(self) -> np.ndarray:
+        """Marks a few dofs in each loose part that lies within one subdomain, enough to hold it."""
+        mesh, part = self._mesh, self.parts.part
+        is_alone = self._is_loose & (np.bincount(part[mesh.copies > 1], minlength=self.parts.count) == 0)
+        anchors = np.zeros(len(part), bool)
+        dofs = np.flatnonzero(is_alone[part] & ~self._fixed)
+        dofs = dofs[np.argsort(part[dofs], kind="stable")]
+        for own in np.split(dofs, np.flatnonzero(np.diff(part[dofs])) + 1) if len(dofs) else ():
+            order = scipy.linalg.qr(self._at(own), mode="r", pivoting=True)[1]
+            anchors[own[order[: self.count]]] = True
+        return anchors
+
+    def null_space(self, K: BrokenMatrix, reactions: np.ndarray) -> NullSpace:
+        """The motions that neither the Dirichlet dofs nor the form hold."""
+        mesh = self._mesh
+        unheld = np.zeros(0)
+        if self._is_loose.any():
+            motions = self._at(np.arange(len(mesh.dofs)))
+            forces = self._forces(K, reactions, motions)
+            resisting = np.flatnonzero(
+                forces.any(axis=0)
+            )  # Such a row holds a motion as a Dirichlet dof would.
+            unheld = _unheld(self._held + self._grams(forces[:, resisting], resisting))
+        if not unheld.any():
+            return NullSpace(mesh, self.parts, self._fixed, *np.zeros((2, 0, len(mesh.dofs))))
+
+        vectors = self._mixed(unheld, motions)
+        vectors[:, self._fixed] = 0
+        moments = self._assembler.mass.times(vectors)
+        gram = [[np.bincount(self.parts.part, v * m, self.parts.count) for v in vectors] for m in moments]
+        norms, mixes = np.linalg.eigh(mesh.comm.allreduce(np.array(gram, float)).T)
+        is_real = norms > 1e-14 * norms[:, -1:]
+        mixes *= np.divide(1, np.abs(norms) ** 0.5, out=np.zeros_like(norms), where=is_real)[:, None]
+        mixes = mixes[:, :, is_real.any(axis=0)]
+        return NullSpace(
+            mesh, self.parts, self._fixed, self._mixed(mixes, vectors), self._mixed(mixes, moments)
+        )
+
+    def _mixed(self, mixes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Combinations of some rows, by the columns of a matrix for each part."""
+        if self.parts.count == 1:
+            return mixes[0].T @ rows
+        return np.sum([mixes[self.parts.part, k].T * row for k, row in enumerate(rows)], axis=0)
+
+    def _measure_parts(self) -> None:
+        mesh, part, count = self._mesh, self.parts.part[:: self._mesh.block], self.parts.count
+
+        def means(values: np.ndarray) -> np.ndarray:
+            sums, nodes = mesh.comm.allreduce(
+                np.array([np.bincount(part, w, count) for w in (values, None)], float)
+            )
+            return sums / nodes
+
+        self._centres = np.column_stack([means(along) for along in self.parts.x.T[: mesh.gdim]])
+        self._radii = means(np.square(self.parts.x[:, : mesh.gdim] - self._centres[part]).sum(axis=1)) ** 0.5
+
+    def _held_by_loops(self) -> np.ndarray:
+        """A part that runs through the periodic cell can turn only about the direction in which it does."""
+        mesh, grams = self._mesh, np.zeros((self.parts.count, self.count, self.count))
+        for part, shift in zip(*self.parts.loops):
+            direction = shift[None, : mesh.gdim] / np.linalg.norm(shift)
+            jumps = rigid_motions(direction, mesh.block) - rigid_motions(0 * direction, mesh.block)
+            grams[part] += jumps @ jumps.T
+        return grams
+
+    def _at(self, dofs: np.ndarray) -> np.ndarray:
+        """The motions at some broken dofs. Each part turns about its own centre."""
+        mesh, part = self._mesh, self.parts.part[dofs]
+        nodes, components = np.divmod(dofs, mesh.block)
+        x = (self.parts.x[nodes, : mesh.gdim] - self._centres[part]) / self._radii[part, None]
+        return _motions_along(x, components, mesh.block)
+
+    def _forces(self, K: BrokenMatrix, reactions: np.ndarray, motions: np.ndarray) -> np.ndarray:
+        """K times the motions, with zeros in place of round-off."""
+        mesh = self._mesh
+        if mesh.block == 1:
+            return reactions
+        blur = np.zeros_like(motions)  # Rotations carry the round-off of the coordinates.
+        reach = np.abs(self.parts.x).max(axis=1) + 4 * self.parts.mismatch / NOISE
+        blur[mesh.block :] = reach.repeat(mesh.block) / self._radii[self.parts.part] + 1
+        forces, terms = K.times(motions), K.having(np.abs(K.entries.joined())).times(np.abs(motions) + blur)
+        terms += mesh.cancelled * np.abs(K.diagonal())
+        forces[np.abs(forces) <= NOISE * mesh.V.ufl_element().degree ** 2 * terms] = 0
+        # A weak spring drowns in that round-off. Lumped at its node, it is known exactly.
+        weak = np.flatnonzero(reactions.any(axis=0) & ~forces.any(axis=0))
+        at_nodes = motions.reshape(len(motions), -1, mesh.block)[:, weak // mesh.block]
+        forces[:, weak] = np.vecdot(at_nodes, reactions[:, weak].T)
+        return forces
+
+    def _grams(self, columns: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+        """For each part, the Gram matrix of the normalised columns that belong to its dofs."""
+        columns, part = columns / np.abs(columns).max(axis=0), self.parts.part[dofs]
+        grams = [[np.bincount(part, a * b, self.parts.count) for a in columns] for b in columns]
+        return self._mesh.comm.allreduce(np.array(grams, float)).T
+
+
+def _unheld(grams: np.ndarray) -> np.ndarray:
+    """For each Gram matrix, its null vectors as columns, and zeros for its other eigenvectors."""
+    values, vectors = np.linalg.eigh(grams)
+    return vectors * (values <= 1e-13 * values[:, -1:])[:, None]

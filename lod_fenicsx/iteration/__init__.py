@@ -1,0 +1,1 @@
+"""The accurate solver: conjugate gradients on the skeleton, or a direct solve where that is cheaper."""

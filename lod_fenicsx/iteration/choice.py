@@ -1,0 +1,160 @@
+"""Chooses between iterating and a direct solve, and keeps the chosen system in step with the stiffness."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..condensation.elimination import Elimination, Eliminator
+from ..fine.problem import FineProblem
+from ..fine.stiffness import Stiffness
+from ..runtime.inverse import Inverse
+from ..runtime.memory import has_memory, require_memory
+from ..runtime.petsc import Options
+from .costs import Cost, Costs
+from .modes import Modes
+from .systems import Direct, System, TwoLevel
+from .unknowns import Unknowns
+
+MOST_STEPS, FEWEST_STEPS = 300, 50  # after which an iteration counts as stalled
+SAMPLE = 8  # So many subdomains tell how many modes there will be.
+ROUNDED = np.array([0, *1e-15 * 8.0 ** np.arange(3)])  # shifts that mend what round-off did to a factor
+STRICT = np.array([-1e-14])  # With this, a motion without energy counts as one with a negative energy.
+REMEDY = "Use more machines, or a coarser mesh."
+
+
+class Systems:
+    """All calls are collective."""
+
+    def __init__(
+        self,
+        problem: FineProblem,
+        eliminator: Eliminator,
+        options: Options | None = None,
+        prefix: str = "lod_",
+        iterates: bool = False,
+    ) -> None:
+        """With `iterates`, only a stalled iteration leads to a direct solve."""
+        self._problem, self._mesh, self._eliminator = problem, problem.mesh, eliminator
+        self._options, self._iterates = (prefix, options), iterates and problem.mesh.size > 1
+        self._latest: System | None = None
+        self._checked: Stiffness | None = None
+        self._has_stalled = False
+        self._has_room: dict[Cost, bool] = {}
+
+    def best(self, stiffness: Stiffness, loads: int = 1) -> System:
+        """The one that solves for so many loads soonest."""
+        self.check_definite(stiffness)
+        latest, costs = self._latest if self._is_for(stiffness) else None, self._costs
+        if self._has_stalled:
+            return self.direct(stiffness)
+        if self._iterates or (cost := self._direct_cost()) is None:
+            return self.two_level(stiffness)
+        if isinstance(latest, Direct):
+            return latest
+        iteration = costs.iteration.of(loads) - (costs.iteration.setup if latest else 0)
+        if cost.of(loads) <= iteration or self._mesh.size == 1:
+            return self.direct(stiffness)
+        # Nearly incompressible solids and very thin cells have so many modes that their matrix is dear.
+        if not latest and cost.of(loads) <= iteration + costs.coarse(self._sample_modes(stiffness)).of(loads):
+            return self.direct(stiffness)
+        return self.two_level(stiffness)
+
+    def most_steps(self) -> int:
+        """Beyond them, a direct solve would have been cheaper."""
+        cost = None if self._iterates else self._direct_cost()
+        return min(max(self._costs.steps_for(cost.of(1)), FEWEST_STEPS), MOST_STEPS) if cost else MOST_STEPS
+
+    def give_up_iterating(self) -> bool:
+        """Tells whether a direct solve can take over."""
+        self._has_stalled = self._direct_cost() is not None
+        return self._has_stalled
+
+    def check_memory(self) -> None:
+        """Refuse a problem that fits in no way."""
+        if not self._fits(self._costs.iteration) and self._direct_cost() is None:
+            require_memory(self._mesh.comm, self._costs.iteration.memory, "The solve", REMEDY)
+
+    def check_definite(self, stiffness: Stiffness) -> None:
+        """Where the element matrices cannot tell, only a factor of the whole can."""
+        if self._checked is not stiffness and stiffness.summaries["doubtful"].any():
+            if self._direct_cost() is None:
+                remedy = "Only forms with negative terms or reduced quadrature need it. Use more machines."
+                needed = min(self._costs.skeleton.memory, self._costs.whole.memory)
+                require_memory(self._mesh.comm, needed, "The check that the form is definite", remedy)
+            self.direct(stiffness)
+            self._checked = stiffness
+
+    def two_level(self, stiffness: Stiffness) -> TwoLevel:
+        if not (self._is_for(stiffness) and isinstance(self._latest, TwoLevel)):
+            self._latest = None  # Two would double the memory.
+            elimination = self._eliminate(stiffness)
+            with self._problem.monitor.phase("iteration"):
+                self._modes.follow(stiffness, elimination)
+                inverse = Inverse(self._mesh.comm, "the coarse problem", *self._options)
+                self._latest = TwoLevel(stiffness, self._skeleton, elimination, self._modes, inverse)
+        assert isinstance(self._latest, TwoLevel)
+        return self._latest
+
+    def direct(self, stiffness: Stiffness) -> Direct:
+        if not (self._is_for(stiffness) and isinstance(self._latest, Direct)):
+            self._latest = None
+            is_whole = self._direct_cost() is self._costs.whole
+            elimination = None if is_whole else self._eliminator.follow(stiffness)
+            shifts = STRICT if stiffness.summaries["doubtful"].any() else ROUNDED
+            with self._problem.monitor.phase("direct solve"):
+                unknowns = self._free if is_whole else self._skeleton
+                self._latest = Direct(stiffness, unknowns, elimination, self._inverse, shifts)
+        assert isinstance(self._latest, Direct)
+        return self._latest
+
+    def _is_for(self, stiffness: Stiffness) -> bool:
+        return self._latest is not None and self._latest.stiffness is stiffness
+
+    def _eliminate(self, stiffness: Stiffness) -> Elimination:
+        if not self._fits(self._costs.iteration):
+            require_memory(self._mesh.comm, self._costs.iteration.memory, "The solve", REMEDY)
+        return self._eliminator.follow(stiffness)
+
+    def _direct_cost(self) -> Cost | None:
+        """That of the cheaper direct solve among those that fit."""
+        ways = sorted([self._costs.skeleton, self._costs.whole], key=lambda cost: cost.of(1))
+        return next(filter(self._fits, ways), None)
+
+    def _fits(self, cost: Cost) -> bool:
+        """As it did at first. Later, the memory that the work has taken is not free."""
+        if cost not in self._has_room:
+            self._has_room[cost] = has_memory(self._mesh.comm, cost.memory)
+        return self._has_room[cost]
+
+    def _sample_modes(self, stiffness: Stiffness) -> float:
+        mesh, sample = (
+            self._mesh,
+            np.unique(np.linspace(0, self._mesh.size - 1, SAMPLE + 2).astype(int)[1:-1]),
+        )
+        self._latest = None
+        elimination, places = self._eliminate(stiffness), mesh.ownership.places(sample)
+        with self._problem.monitor.phase("iteration"):
+            self._modes.follow(stiffness, elimination, places)
+        return mesh.comm.allreduce(self._modes.counts[places].sum()) / len(sample)
+
+    @cached_property
+    def _costs(self) -> Costs:
+        return Costs(self._mesh, self._problem.fixed)
+
+    @cached_property
+    def _skeleton(self) -> Unknowns:
+        return Unknowns(self._mesh, self._eliminator.fronts.kept)
+
+    @cached_property
+    def _free(self) -> Unknowns:
+        return Unknowns(self._mesh, np.flatnonzero(~self._problem.fixed))
+
+    @cached_property
+    def _modes(self) -> Modes:
+        return Modes(self._mesh, self._eliminator.fronts)
+
+    @cached_property
+    def _inverse(self) -> Inverse:
+        """It keeps its ordering from one coefficient to the next."""
+        is_dissected = self._direct_cost() is not self._costs.whole and self._mesh.comm.size == 1
+        return Inverse(self._mesh.comm, "the fine problem", *self._options, is_ordered=is_dissected)
