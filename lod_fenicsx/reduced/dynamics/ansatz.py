@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...fine.assembler import BrokenMatrix, times
+from ...fine.assembler import BrokenMatrix
 from ...multiscale.basis import Basis
 from ...multiscale.responses import Inputs, Response
 from ...runtime.rows import Rows
@@ -121,11 +121,11 @@ class Ansatz:
 
     def mass(self, u: np.ndarray) -> np.ndarray:
         """m(u, ·)."""
-        return times(self.mesh, self._mass, u)
+        return self._mass.times(u)
 
     def energy(self, u: np.ndarray) -> np.ndarray:
         """a(u, ·)."""
-        return times(self.mesh, self.stiffness.blocks, u)
+        return self.stiffness.blocks.times(u)
 
     def products(self, loads: np.ndarray, functions: np.ndarray) -> np.ndarray:
         """Indexed [load, function]."""

@@ -8,7 +8,6 @@ import numpy as np
 from ...fine.assembler import in_parts
 from ...fine.stiffness import Stiffness
 from ...multiscale.bases import Request
-from ...multiscale.iteration import iterate
 from ...multiscale.method import Method
 from ...multiscale.projection import projected
 from ...multiscale.responses import Inputs, stack
@@ -58,8 +57,7 @@ def ansatz_and_system(
 
 def fine_solve(method: Method, stiffness: Stiffness, loads: np.ndarray) -> np.ndarray:
     """Rough responses to rows of broken loads. The space may have been updated since it had the stiffness."""
-    two_level = method.two_level(stiffness)
-    return np.array([iterate(two_level, load, 0 * load, ROUGH)[0] for load in loads])
+    return method.setting.fine.solve(stiffness, loads, None, ROUGH)[0]
 
 
 def _with_offset(method: Method, terminals: Terminals) -> Terminals:
