@@ -34,7 +34,7 @@ def files(folder, monkeypatch):
         (np.arange(1.0, 5)[:, None, None] * np.ones((4, 3, 5))).astype(">f4").tofile("layers.raw")
         (folder / "comma.csv").write_text("1,500;3,000\n1,500;3,000\n")
         (folder / "deck.grdecl").write_text(
-            "DIMENS\n4 1 2 /\nDX\n2*1 2*3 2*1 2*3 /\nDZ\n4*1 4*3 /\nNTG\n8*1 /\n"
+            "DIMENS\n4 1 2 /\nDX\n2*1 2*3 2*1 2*3 /\nDZ\n4*1 4*3 /\nMULTX\n8*1 /\n"
             "PERMX\n4*2 4*6 /\nPERMY\n8*99 /\nPERMZ\n4*1 4*9 /\n"
         )
         write_bar("bar.msh")
@@ -231,7 +231,7 @@ def test_summary_progress_and_warnings_come_once(run):
         status, out, err = run("solve deck.grdecl --diagonal PERMX PERMY PERMZ --tolerance 1e-8")
     assert status == 0 and out.count("effective conductivity  5\n") == 1 and "the file's spacing" in out
     warning, progress = err.splitlines()
-    assert warning.startswith("lod-fenicsx: warning: deck.grdecl") and "NTG" in warning
+    assert warning.startswith("lod-fenicsx: warning: deck.grdecl") and "MULTX" in warning
     assert progress.startswith("Solving")
     assert run("--version") == (0, f"lod-fenicsx {lod.__version__}\n", "")
     assert run("solve --help")[1].count("usage:") == 1

@@ -114,7 +114,7 @@ def test_a_group_may_have_the_name_of_the_rest(run):
         ("solve strip.xdmf --keyword K --material 1", "both give the conductivity"),
         ("solve strip.xdmf --keyword zone --phases 1=0 2=1", "--floor"),
         ("solve strip.xdmf --floor 1", "--keyword"),
-        ("solve curved.xdmf", "curved cells"),
+        ("solve curved.xdmf --interpolation geometric", "curved cells"),
         ("upscale named.msh", "named.msh is a mesh"),
         ("upscale greys.csv --to 1 1", "--to needs --output"),
         ("upscale greys.csv --output a.npy", "--output needs --to"),

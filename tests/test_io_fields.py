@@ -261,6 +261,7 @@ def spell(rng, value, decimal="."):
     return word.replace(".", decimal)
 
 
+@pytest.mark.filterwarnings("ignore:.*the rows come in groups")
 @pytest.mark.parametrize("seed", range(40))
 def test_random_text_reads_back(save, seed):
     rng = np.random.default_rng(seed)
@@ -457,3 +458,52 @@ def test_a_column_of_depths_is_pointed_out(save):
         assert read_field(path).shape == (4, 5)
     assert_array_equal(read_field(path, (3, 5)), values[::-1].T)
     assert_array_equal(read_field(path, (4, 5))[0], [110, 107.5, 105, 102.5, 100])
+
+
+def lines_of(rows):
+    return "".join(" ".join(map(str, row)) + "\n" for row in rows)
+
+
+VOLUME = np.arange(1, 37).reshape(3, 3, 4)  # [z, y, x]
+CELLS = [(0.5 * i, 10 * j, 7 + i * j) for j in range(5) for i in range(4)]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (
+            "2 header\ngrid a 4 b 3 c 3\norigin x 0.0 y 0.0\n" + lines_of(VOLUME.reshape(9, 4)),
+            "volume of 4 x 3 x 3",
+        ),
+        ("# Array shape: (3, 3, 4)\n" + lines_of(VOLUME.reshape(9, 4)), "header seems to give a volume"),
+        ("\n".join(map(lines_of, VOLUME)), "slices of a volume of 4 x 3 x 3"),
+        ("# next\n".join(map(lines_of, VOLUME)), "slices of a volume"),
+    ],
+)
+def test_a_volume_in_text_is_no_picture(save, text, cause):
+    path = save("a.txt", text)
+    with pytest.raises(ValueError, match=cause):
+        read_field(path)
+    assert_array_equal(read_field(path, (4, 3, 3)), VOLUME.T)
+    assert read_field(path, (4, 9)).shape == (4, 9)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (lines_of(CELLS), "columns 0, 1 look like the positions"),
+        (lines_of(CELLS[3:]), "columns 0, 1"),
+        ("east north k\n" + lines_of(CELLS), "name them x, y and z"),
+        (lines_of((n, *cell) for n, cell in enumerate(CELLS)), "columns 1, 2"),
+        (lines_of((*index, 1) for index in np.ndindex(2, 2, 2)), "columns 0, 1, 2"),
+        ("3 4 3\n" + lines_of(VOLUME.reshape(12, 3)), "line 1 seems to give a volume"),
+    ],
+)
+def test_positions_and_sizes_are_no_values(save, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        read_field(save("a.txt", text))
+
+
+def test_two_slices_are_warned_of(save):
+    with pytest.warns(UserWarning, match="slices of a volume of 4 x 3 x 2"):
+        read_field(save("a.txt", "\n".join(map(lines_of, VOLUME[:2]))))

@@ -116,6 +116,11 @@ def test_a_list_takes_no_box_from_a_file_of_the_same_name(save):
         ("MULTFLT\nF1 0.1 /\n/\n", "MULTFLT"),
         ("MINPV\n5 /\n", "MINPV"),
         ("PORO\n0 5*0.2 /\n", r"1 of 6 cells are inactive \(PORO\)"),
+        ("ACTNUM\n-1 2 4*1 /\n", r"1 of 6 cells are inactive \(ACTNUM\)"),
+        ("EQUALS\nPORO 0.2 1 1 /\n/\n", r"4 of 6 cells are inactive \(PORO\)"),
+        ("EDIT\nPERMX\n6*0 /\n", r"after the GRID section .*PERMX"),
+        ("METRIC\nGRIDUNIT CM /\n", "from GRIDUNIT's CM to the deck's METRES"),
+        ("GRIDUNIT\nYARDS /\n", "'YARDS' is not"),
         ("DZ\n6*1 /\nTOPS\n10 11 12 /\n", "TOPS dips by 2"),
     ],
 )

@@ -292,6 +292,7 @@ def ball(kind, facet_kind):
         ("hexahedron, 20 nodes", "quadrilateral, 8 nodes"),
     ],
 )
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_second_order_cells_fill_a_ball(folder, kind, facet_kind):
     """Straight cells would miss 2.6% of the disc, and more of the ball."""
     tagged = read_mesh(save(folder / "a.msh", ball(kind, facet_kind).encode()))

@@ -1,14 +1,19 @@
 """Seeded random decks give what OPM's parser makes of them. The package itself never uses OPM."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 
+from lod_fenicsx.cli import main
 from lod_fenicsx.io import load_field
+from lod_fenicsx.runtime.parallel import on_root
 
 parser, ecl_state = (pytest.importorskip(f"opm.io.{name}") for name in ("parser", "ecl_state"))
 
+COMM = MPI.COMM_WORLD
 MILLIDARCY = 9.869232667160130e-16
 SPELLINGS = {"PERMX": ["PERMX", "PERMR"], "PERMY": ["PERMY", "PERMTHT"], "PERMZ": ["PERMZ"]}
 
@@ -108,3 +113,88 @@ def test_random_decks_are_read_as_opm_reads_them(tmp_path):
             assert_allclose(ours, theirs, rtol=1e-12, err_msg=f"{name} in {path}")
         assert_array_equal([widths[0] for widths in field.spacing], [2, 3, 1])
     assert compared > len(seeds) / 3
+
+
+def random_pores(seed):
+    """A deck of uneven boxes, whose pore volumes come from all that can bear on them."""
+    deck = RandomDeck(seed, None)
+    pick, (nx, ny, nz), cells = deck.pick, deck.shape, deck.shape.prod()
+    text = f"RUNSPEC\nDIMENS\n{nx} {ny} {nz} /\nOIL\nWATER\n{pick('', 'FIELD', 'LAB')}\n"
+    text += "AQUDIMS\n1 1 2* 1 1 /\nGRID\n"
+    text += pick("", "GRIDUNIT\nFEET /\n", "GRIDUNIT -- of lengths\n'METRES' ' ' /\n", "GRIDUNIT\n/\n")
+    for axis, n in zip("XYZ", deck.shape):
+        text += deck.array(f"D{axis}V", n, "10", "25") + deck.array(f"PERM{axis}", cells, "1", "30")
+    text += f"TOPS\n{nx * ny}*1500 /\n"
+    if is_whole := pick(True, True, False):
+        text += deck.array("PORO", cells, "0", *["0.1", "0.25"] * 4)
+    else:
+        text += f"EQUALS\nPORO 0.2 {deck.ranges()[1]} /\n/\n"
+    for name, values in {"ACTNUM": "0 1 1 1 1 1 1", "NTG": "0 1 .5 .5 .8 1", "MULTPV": "2 1"}.items():
+        text += pick("", deck.array(name, cells, *values.split()))
+    text += pick("", "", deck.array("MULTNUM", cells, "1", "2") + "MULTREGP\n2 3 M /\n/\n")
+    text += pick("", "", f"AQUNUM\n1 1 1 {nz} 50 20 0.3 400 2000 /\n/\n")
+    for section in ("EDIT", "PROPS"):
+        text += section + "\n"
+        for _ in range(2):
+            name = pick("PORV", "PORV", "MULTPV", "PORO", "NTG", "PERMX") if section == "EDIT" else "NTG"
+            operation = pick("EQUALS", "MULTIPLY") if is_whole and name != "NTG" else "EQUALS"
+            change = f"{operation}\n{name} {pick(0, 0.5, 0.5)} {deck.ranges()[1]} /\n/\n"
+            text += pick("", change, change, deck.array(name, cells, "0.75", "0.5"))
+    return text, deck.shape
+
+
+def opm_state(path):
+    return ecl_state.EclipseState(parser.Parser().parse(str(path)))
+
+
+def coarsened(path, counts, *options):
+    """What OPM makes of the deck that `upscale` writes, in a run of the default units."""
+    coarse = path.with_name("coarse.grdecl")
+    line = ["upscale", path, "--to", *counts, "--output", coarse, "--quiet", *options]
+    assert main(list(map(str, line))) == 0
+    run = path.with_name(f"run{COMM.rank}.DATA")
+    run.write_text(
+        "RUNSPEC\nDIMENS\n{} {} {} /\nOIL\nWATER\nGRID\nINCLUDE\ncoarse.grdecl /\n".format(*counts)
+    )
+    return opm_state(run), coarse.read_text()
+
+
+@pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 60), marks=pytest.mark.slow)])
+def test_the_coarse_deck_has_the_pore_volume_and_the_depth_that_opm_finds_in_the_input(folder, seeds):
+    path, compared = folder / "fine.DATA", 0
+    for seed in seeds:
+        text, shape = random_pores(seed)
+        on_root(COMM, partial(path.write_text, text))
+        try:
+            fine = opm_state(path)
+            volumes, theirs = (fine.field_props().get_double_array(name) for name in ("PORV", "PERMX"))
+        except (RuntimeError, ValueError):  # No cell is active, or one without a value is multiplied.
+            continue
+        finally:
+            COMM.barrier()
+        compared += 1
+        field = load_field(path)
+        assert_allclose(
+            field.values.ravel("F")[~field.inactive.ravel("F")] * MILLIDARCY, theirs, err_msg=text
+        )
+        metres = 0.3048 if "FIELD" in text else 0.01 if "LAB" in text else 1
+        first_cell = np.prod([metres * widths[0] for widths in field.spacing])
+        assert first_cell == pytest.approx(fine.grid().getCellVolume(0))
+
+        same, written = coarsened(path, shape)
+        assert_allclose(same.field_props().get_double_array("PORV"), volumes, err_msg=text)
+        assert same.grid().getCellDepth(0) == pytest.approx(fine.grid().getCellDepth(0))
+        assert "\nNTG" not in written and "\nMULTPV" not in written
+        coarse, _ = coarsened(path, (2, 1, 2), *["--floor", "1e-3"] * bool(theirs.any()))
+        assert coarse.field_props().get_double_array("PORV").sum() == pytest.approx(volumes.sum())
+    assert compared > len(seeds) / 2
+
+
+def test_a_layer_keeps_its_thickness_depth_and_vertical_permeability(folder):
+    path = folder / "fine.DATA"
+    text = "DIMENS\n4 2 2 /\nDX\n16*10 /\nDY\n16*10 /\nDZ\n8*5 8*25 /\nTOPS\n8*900 /\nPORO\n16*0.1 /\n"
+    on_root(COMM, partial(path.write_text, text + "NTG\n16*0.5 /\nPERMX\n16*80 /\nPERMZ\n12*1 4*3 /\n"))
+    state, _ = coarsened(path, (2, 1, 1), "--layer", 1)
+    for name, value in {"PERMX": 40 * MILLIDARCY, "PERMZ": 2 * MILLIDARCY, "PORV": 500}.items():
+        assert_allclose(state.field_props().get_double_array(name), [value] * 2)
+    assert state.grid().getCellDepth(0) == pytest.approx(917.5)

@@ -161,3 +161,14 @@ def test_a_geotiff_gives_no_data_and_pixel_sizes_with_north_up(tmp_path, dtype, 
 )
 def test_what_is_not_used_is_named(tmp_path, options, note):
     assert [note in text for text in load(tiff(tmp_path, **options)).notes] == [True]
+
+
+@pytest.mark.parametrize("axes", ["XYZ", "XZY", "YXZ", "YZX", "ZXY", "ZYX"])
+@pytest.mark.parametrize("stack", [STACK, STACK[:3, :, :4]], ids=["grey pages", "as if in colour"])
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_tiff_may_name_its_axes(tmp_path, axes, stack):
+    stored = stack.transpose(["ZYX".index(axis) for axis in axes])
+    field = load(tiff(tmp_path, stored, metadata={"axes": axes}))
+    assert_array_equal(field.values, stack[:, ::-1].T)
+    assert not field.notes
+    assert_array_equal(load(tiff(tmp_path, stack[0].T, metadata={"axes": "XY"})).values, stack[0, ::-1].T)

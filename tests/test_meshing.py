@@ -1,6 +1,7 @@
 import basix.ufl
 import numpy as np
 import pytest
+import shapes
 import ufl
 from dolfinx import fem, graph
 from dolfinx import mesh as dmesh
@@ -222,3 +223,27 @@ def test_values_that_differ_between_the_ranks_warn():
         coefficient_from_array(unit_mesh("quadrilateral", 4), values)
     with pytest.warns(UserWarning, match="patchwork"):
         meshes_from_array(values, block=2)
+
+
+@pytest.mark.parametrize("cell", [*shapes.CELLS, "dofs in another order"])
+def test_curved_cells_keep_their_shape(cell):
+    """The map is quadratic, so it takes the nodes of the refined straight mesh to those of the curved one."""
+    if cell in shapes.CELLS:
+        straight, curved = (shapes.box(cell, 2, 2, shape) for shape in (np.array, shapes.bend))
+    else:
+        straight, curved = shapes.tensor_product_cell(2), shapes.tensor_product_cell(2)
+        straight.geometry.x[:, :2] = straight.ufl_domain().ufl_coordinate_element().basix_element.points
+    dim = straight.topology.dim
+
+    def nodes(domain, shape):
+        fine = refine(domain, 2).mesh
+        fine.topology.create_connectivity(dim - 1, dim)
+        owned = shape(fine.geometry.x[: fine.geometry.index_map().size_local, :dim])
+        x = np.concatenate(domain.comm.allgather(owned))
+        return x[np.argsort(x @ [1, np.pi, np.e**2][:dim])], fine
+
+    (expected, _), (found, fine) = nodes(straight, shapes.bend), nodes(curved, np.array)
+    assert len(found) == (17 if cell in shapes.CELLS else 9) ** dim
+    assert abs(found - expected).max() < 1e-13
+    volumes = [fem.assemble_scalar(fem.form(1 * ufl.dx(domain, degree=6))) for domain in (curved, fine)]
+    assert curved.comm.allreduce(volumes[1]) == pytest.approx(curved.comm.allreduce(volumes[0]))

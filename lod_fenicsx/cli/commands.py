@@ -23,7 +23,10 @@ LONG_WORK = 200_000  # From this many fine cells, progress bars go to logs and p
 
 
 def read(options: Namespace) -> GridFlow | MeshFile:
-    return MeshFile(options) if options.is_mesh else GridFlow(FieldFile(options.file, options), options)
+    if options.is_mesh:
+        return MeshFile(options)
+    needs_boxes = options.interpolation != "spectral"  # Only boxes have a coarse mesh.
+    return GridFlow(FieldFile(options.file, options, keeps_corners=not needs_boxes), options)
 
 
 def solve(options: Namespace, console: Console) -> Report:

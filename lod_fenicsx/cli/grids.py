@@ -9,14 +9,16 @@ from mpi4py import MPI
 
 from .. import coefficient_from_array, meshes_from_array
 from ..meshing.grids import count_blocks
+from ..upscaling import corner_points
 from ..upscaling.bounds import bound
+from ..upscaling.hexahedra import Hexahedra
 from ..upscaling.inputs import block_cuts
 from ..upscaling.paths import Paths
-from ..upscaling.pores import pore_coefficient
+from ..upscaling.pores import corner_point_coefficient, pore_coefficient
 from ..upscaling.samples import Samples
 from . import defaults
 from .fields import FieldFile
-from .model import Diffusion, flow_axis
+from .model import Diffusion, end_facets, flow_axis
 
 
 class GridFlow:
@@ -29,21 +31,45 @@ class GridFlow:
         self._shape = grid.field.values.shape
         self._samples = Samples(self._values.reshape(-1, 1, *self._shape), [w[None] for w in grid.spacing])
         self._paths = Paths(self._samples)
-        self.has_path = bool(self._paths.percolates[0, self.axis])
+        self._cells = grid.hexahedra("fixed", self._parts)
+        percolates = self._cells.percolates if self._cells else self._paths.percolates[0]
+        self.has_path = bool(percolates[self.axis])
         self.has_zeros = not self._values.all()
         self.report |= {"flow": "xyz"[self.axis], "refine": self._parts}
         if self.has_zeros:
-            self.report["porosity"] = float(self._samples.porosity()[0])
-            self.report["percolates"] = self._paths.percolates[0].tolist()
+            porosity = self._cells.porosity if self._cells else self._samples.porosity()[0]
+            self.report |= {"porosity": float(porosity), "percolates": percolates.tolist()}
 
     def model(self) -> Diffusion:
+        if self._cells:
+            return self._on_hexahedra(self._cells)
         model = self._on_pores() if self.has_zeros else self._on_nested_meshes()
-        model.drive_flow(self.axis)
+        model.drive_flow(self.axis, end_facets(model.mesh, self.axis))
         return model
 
     def lower_bound(self) -> float:
-        lower = bound(MPI.COMM_WORLD, self._paths, "fixed", self._parts, [self.axis], upper=False)
-        return float(lower[0, self.axis, self.axis])
+        comm, axis = MPI.COMM_WORLD, self.axis
+        if self._cells:
+            lower = corner_points.bound(comm, self._cells, "fixed", [self._cells.axes[axis]], upper=False)
+        else:
+            (lower,) = bound(comm, self._paths, "fixed", self._parts, [axis], upper=False)
+        return float(lower[axis, axis])
+
+    def _on_hexahedra(self, cells: Hexahedra) -> Diffusion:
+        axis = cells.axes[self.axis]
+        defaults.check_size(len(cells.x), 3)
+        coefficient, owned, ends = corner_point_coefficient(MPI.COMM_WORLD, cells, axis)
+        model = Diffusion(None, coefficient, self._high_from)
+        model.drive_flow(axis, ends)
+        model.shape_factor = cells.lengths[axis] ** 2 / cells.volume
+        model.section = cells.axes if len(cells.axes) == 2 else None
+        if self._options.block:
+            counts = count_blocks(self._shape, self._block(self._options.block))
+            places = zip(block_cuts(self._shape, counts), cells.index[cells.axes][:, owned] // self._parts)
+            index = [cut.searchsorted(place, side="right") - 1 for cut, place in places]
+            labels = np.ravel_multi_index(index, counts).astype(np.int32)
+            model.blocks = meshtags(model.mesh, 3, np.arange(len(owned), dtype=np.int32), labels)
+        return model
 
     def _on_nested_meshes(self) -> Diffusion:
         shape, values, spacing, dim = self._shape, self._values, self.grid.spacing, len(self._shape)

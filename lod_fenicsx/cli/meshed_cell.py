@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from .. import read_mesh, refine
 from ..decomposition.periodic import facets_on_faces
-from ..meshing.cells import bounding_box, is_curved, owned_cells
+from ..meshing.cells import bounding_box, owned_cells
 from ..runtime.parallel import warn
 from ..upscaling.effective import no_path
 from ..upscaling.laws import Conduction
@@ -34,7 +34,7 @@ class MeshedCell:
         self._conditions, self._file = options.conditions, read_mesh(options.file)
         mesh, times = self._file.mesh, options.refine or 0
         self.dim = mesh.topology.dim
-        self._check_shape(options.file, times)
+        self._check_shape(options.file)
         labels = self._find_materials(given)
         tags = meshtags(mesh, self.dim, np.arange(len(labels), dtype=np.int32), labels)
         self._mesh, fine_tags, _ = refine(mesh, times, tags) if times else (mesh, tags, None)
@@ -76,15 +76,11 @@ class MeshedCell:
         summary = {name: value.tolist() for name, value in found.items()}
         return summary, solid, fields | {"conductivity": local[solid.sources]}
 
-    def _check_shape(self, path: str, times: int) -> None:
+    def _check_shape(self, path: str) -> None:
         mesh = self._file.mesh
         if self.dim < 2 or mesh.geometry.dim != self.dim:
             raise ValueError(
                 f"{path}: a unit cell is an area or a volume, not {self.dim}D cells in {mesh.geometry.dim}D"
-            )
-        if times and is_curved(mesh):
-            raise ValueError(
-                f"{path}: --refine cannot cut cells of second order; mesh again with smaller ones"
             )
         is_met = facets_on_faces(mesh, exterior_facet_indices(mesh.topology)).any(axis=1)
         if not mesh.comm.allreduce(1 * is_met, MPI.SUM).all():

@@ -9,17 +9,19 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
+from mpi4py import MPI
 
-from .. import coefficient_from_array, read_mesh, refine
+from .. import coefficient_from_array, refine
 from ..io import Field, TaggedMesh
 from ..io.conductivity import high_low_threshold
+from ..io.mesh_files import load_mesh
 from ..io.source import listing
 from ..meshing.building import cellwise_function
 from ..meshing.cells import bounding_box, is_curved
 from . import defaults
 from .console import Report
 from .fields import FieldFile, as_conductivity, given_keywords
-from .model import Diffusion, count_cells, flow_axis
+from .model import Diffusion, count_cells, end_facets, flow_axis
 
 type Assignments = Sequence[tuple[str | None, Any]]  # A group, or None for the rest, and its value
 
@@ -29,14 +31,14 @@ class MeshFile:
 
     def __init__(self, options: Namespace) -> None:
         self._options = options
-        self._file = read_mesh(options.file)
+        self._file = load_mesh(options.file, MPI.COMM_WORLD, straighten=True)
         self.grid = None if options.field is None else FieldFile(options.field, options)
         self._mesh = self._file.mesh
         self._dim = self._mesh.topology.dim
-        if is_curved(self._mesh):
+        self._is_curved = is_curved(self._mesh)
+        if self._is_curved and options.interpolation != "spectral":
             raise ValueError(
-                f"{options.file}: the command takes no curved cells, and these are of second order; "
-                "mesh again with first order, or use read_mesh in Python"
+                f"{options.file}: the paper's operators take no curved cells; leave out --interpolation"
             )
         self._keywords = None if self.grid else given_keywords(options)
         self.report: Report = {"cell_type": self._mesh.topology.cell_name()}
@@ -62,7 +64,8 @@ class MeshFile:
         self._check_surface(has_flow)
         material, source = assigned(self._file, materials), assigned(self._file, sources)
         self._require_materials(material)
-        facet_tags = self._facet_tags(conditions)
+        axis = flow_axis(options.flow, tuple(range(self._dim))) if has_flow else None
+        facet_tags = self._facet_tags(conditions) if axis is None else self._end_tags(axis)
         values, high_from = self._field_values(self.grid) if self.grid else (None, None)
         if self._keywords:
             material, table, high_from = self._stored_materials(self._keywords)
@@ -73,10 +76,13 @@ class MeshFile:
         times, cells = options.refine, count_cells(self._mesh)
         if times is None:
             times = defaults.halvings(cells, self._dim, self.grid.field.values.size if self.grid else 0)
-        defaults.check_size(cells * 2 ** (self._dim * min(times, 64)), self._dim)
+            times -= (
+                self._is_curved and not self.grid
+            )  # Elements of degree 2 have the dofs of one halving more.
+        defaults.check_size(cells * 2 ** (self._dim * min(times + self._is_curved, 64)), self._dim)
         both = _tags(self._mesh, self._dim, material * (len(sources) + 1) + source)  # Refine carries one set.
         mesh, cell_tags, facet_tags = refine(self._mesh, times, both, facet_tags)
-        assert cell_tags is not None
+        assert cell_tags is not None and facet_tags is not None
         material, source = np.divmod(cell_tags.values, len(sources) + 1)
 
         if self.grid and values is not None:
@@ -91,13 +97,13 @@ class MeshFile:
             coefficient = _cellwise(mesh, table[material])
             if not self._keywords:
                 self.report["materials"] = dict(zip(_names(materials), table[1:].tolist()))
-        model = Diffusion(self._mesh, coefficient, high_from)
+        model = Diffusion(None if self._is_curved else self._mesh, coefficient, high_from)
         if sources:
             model.L = _cellwise(mesh, _table(sources)[source]) * model.v * ufl.dx
         if conditions:
             _impose(model, conditions, facet_tags)
-        elif has_flow:
-            model.drive_flow(axis := flow_axis(options.flow, tuple(range(self._dim))))
+        elif axis is not None:
+            model.drive_flow(axis, [facet_tags.find(1), facet_tags.find(2)])
             self.report["flow"] = "xyz"[axis]
         self.report |= {"size": (model.upper - model.lower).tolist(), "refine": times}
         return model
@@ -184,6 +190,13 @@ class MeshFile:
                 f"{count:,} cells have no conductivity ({names}); "
                 "add their groups to --material, or a value without a group for the rest"
             )
+
+    def _end_tags(self, axis: int) -> MeshTags:
+        """The file's own cells tell how flat its faces are."""
+        labels = np.zeros(_count_local(self._mesh, self._dim - 1), np.int32)
+        for label, facets in enumerate(end_facets(self._mesh, axis), 1):
+            labels[facets] = label
+        return _tags(self._mesh, self._dim - 1, labels)
 
     def _facet_tags(self, conditions: Assignments) -> MeshTags:
         mesh, dim, file = self._mesh, self._dim - 1, self._file

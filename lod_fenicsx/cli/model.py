@@ -1,18 +1,19 @@
 """The problem that a command line describes, and the answers that a solution gives."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags, locate_entities_boundary
+from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, exterior_facet_indices
 
 from .. import LinearProblem, boundary_flow, conservative_flux
-from ..meshing.cells import bounding_box
+from ..meshing.cells import bounding_box, is_curved
 from .console import Report
+
+FLAT, NEARLY_FLAT = 0.01, 0.1  # Of a cell's size: how far a facet may lie from the face that it is part of
 
 
 @dataclass
@@ -26,12 +27,13 @@ class Diffusion:
     outlets: dict[str, tuple[fem.DirichletBC | MeshTags, int | None]] = field(default_factory=dict)
     flow_axis: int | None = None
     blocks: MeshTags | None = None  # A field's coarse cells, as labels of the fine ones
+    section: list[int] | None = None  # The axes of the plane that pictures show
 
     def __post_init__(self) -> None:
         self.mesh = self.coefficient.function_space.mesh
         self.dim = self.mesh.topology.dim
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
-        self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
+        self.V = fem.functionspace(self.mesh, ("Lagrange", 2 if is_curved(self.mesh) else 1))
         self.u, self.v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         self.a = ufl.inner(self.coefficient * ufl.grad(self.u), ufl.grad(self.v)) * ufl.dx
         self.L = fem.Constant(self.mesh, 0.0) * self.v * ufl.dx
@@ -42,30 +44,20 @@ class Diffusion:
         self.bcs.append(fem.dirichletbc(float(value), dofs, self.V))
         return self.bcs[-1]
 
-    def drive_flow(self, axis: int) -> None:
-        """Set u = 1 and u = 0 on the two faces of the bounding box across an axis."""
-        slack = 1e-9 * (self.upper - self.lower)[axis]
-
-        def at(end: float) -> Callable[[np.ndarray], np.ndarray]:
-            return lambda x: abs(x[axis] - end) <= slack
-
-        for end, value in ((self.lower[axis], 1), (self.upper[axis], 0)):
-            facets = locate_entities_boundary(self.mesh, self.dim - 1, at(end))
-            if not self.mesh.comm.allreduce(len(facets)):
-                raise ValueError(
-                    f"the mesh has no flat face at {'xyz'[axis]} = {end:g} for --flow; "
-                    "give --dirichlet, --neumann or --robin"
-                )
-            self.fix(facets, value)
+    def drive_flow(self, axis: int, ends: list[np.ndarray]) -> None:
+        """Set u = 1 and u = 0 on the facets at the two ends of an axis."""
+        self.fix(ends[0], 1)
+        self.fix(ends[1], 0)
+        sides = self.upper - self.lower
         self.flow_axis = axis
+        self.shape_factor = sides[axis] ** 2 / sides.prod()  # The length over the cross-section
 
     def answers(self, uh: fem.Function, problem: LinearProblem | None = None) -> Report:
         """Without the multiscale problem, uh is taken for the fine solution."""
         flow = problem.boundary_flow if problem else partial(boundary_flow, self.a, self.L, uh, bcs=self.bcs)
         energy = self._integral(ufl.replace(self.a, {self.u: uh, self.v: uh}))
         if self.flow_axis is not None:
-            sides = self.upper - self.lower
-            return {"effective_conductivity": float(energy * sides[self.flow_axis] ** 2 / sides.prod())}
+            return {"effective_conductivity": float(energy * self.shape_factor)}
         return {
             "energy": float(energy),
             "solution_range": value_range(self.mesh, uh.x.array),
@@ -74,6 +66,8 @@ class Diffusion:
 
     def lower_bound(self, uh: fem.Function) -> float:
         """On the effective conductivity: the true flux dissipates least of all that carry its flow."""
+        if is_curved(self.mesh):
+            raise ValueError("It needs straight cells.")
         flux, A = conservative_flux(self.a, self.L, uh, bcs=self.bcs), self.coefficient
         flux = flux if self.dim > 1 else ufl.as_vector([flux])
         resistivity = ufl.inv(A) if A.ufl_shape else 1 / A
@@ -83,6 +77,32 @@ class Diffusion:
 
     def _integral(self, form: ufl.Form) -> float:
         return self.mesh.comm.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+def end_facets(mesh: Mesh, axis: int) -> list[np.ndarray]:
+    """Those on the two faces of the bounding box across an axis."""
+    dim, x, ends = mesh.topology.dim, mesh.geometry.x, []
+    mesh.topology.create_connectivity(dim - 1, dim)
+    facets, to_cells = exterior_facet_indices(mesh.topology), mesh.topology.connectivity(dim - 1, dim)
+    on_facets = x[entities_to_geometry(mesh, dim - 1, facets)]
+    sizes = np.ptp(x[mesh.geometry.dofmaps[0][to_cells.array[to_cells.offsets[facets]]], axis], axis=1)
+    if dim > 1:
+        sizes = np.minimum(sizes, np.ptp(on_facets, axis=1).max(axis=1))
+    for corner in bounding_box(mesh):
+        place = f"{'xyz'[axis]} = {corner[axis]:g}"
+        gaps = abs(on_facets[..., axis] - corner[axis]).max(axis=1) / sizes
+        ends.append(facets[gaps <= FLAT])
+        if not mesh.comm.allreduce(len(ends[-1])):
+            raise ValueError(
+                f"the mesh has no flat face at {place} for --flow; give --dirichlet, --neumann or --robin"
+            )
+        if count := mesh.comm.allreduce(np.count_nonzero((gaps > FLAT) & (gaps <= NEARLY_FLAT))):
+            warnings.warn(
+                f"The face at {place} is not flat: {count:,} facets lie just off it, and let nothing "
+                "through. If they belong to it, give --dirichlet on its group.",
+                stacklevel=1,
+            )
+    return ends
 
 
 def value_range(mesh: Mesh, values: np.ndarray) -> list[float]:

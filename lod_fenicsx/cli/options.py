@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..interpolation.operators import NAMED
 from ..io.conductivity import Label, spell_label
-from ..io.source import MESH_SUFFIXES, suffix
+from ..io.mesh_formats import is_mesh
 from ..upscaling.bounds import CONDITIONS
 
 _FIELD_OPTIONS = "shape dtype decimal xyz keep_nodata size layer box"
@@ -47,7 +47,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
             help=purpose,
             description=purpose,
         )
-        command.add_argument("file", metavar="FILE", help="a field, or a .msh or .xdmf mesh")
+        command.add_argument("file", metavar="FILE", help="a field or a mesh")
         _add_field(command.add_argument_group("reading a field").add_argument)
         _add_conductivity(command.add_argument_group("from values to conductivities").add_argument)
         if name == "upscale":
@@ -63,7 +63,7 @@ def parse(argv: Sequence[str] | None) -> Namespace:
             _add_method(command.add_argument_group("problem and method").add_argument)
         _add_output(command.add_argument_group("output").add_argument, name)
     options = parser.parse_args(argv)
-    options.is_mesh = suffix(Path(options.file)) in MESH_SUFFIXES
+    options.is_mesh = is_mesh(Path(options.file))
     _read_phases(options)
     _check_combination(options)
     return options
@@ -165,6 +165,11 @@ def _add_upscaling(add: Callable[..., object]) -> None:
     )
     add("--to", nargs="+", type=_whole(1), metavar="N", help="NX NY [NZ]: upscale to this many blocks")
     add("--output", metavar="FILE", help="write the blocks' values, or the local stresses or fluxes")
+    add(
+        "--bound",
+        choices=("lower", "estimate", "upper"),
+        help="which values to write (default: estimate); a two-point simulator sees the lower",
+    )
 
 
 def _add_unit_cell(add: Callable[..., object]) -> None:
@@ -242,7 +247,7 @@ def _check_combination(options: Namespace) -> None:
                 "phases material diagonal log floor", "is for a conductivity, so it cannot go with --young"
             )
         if not options.is_mesh:
-            refuse("material", "needs a .msh or .xdmf mesh as FILE; use --phases")
+            refuse("material", "needs a mesh as FILE; use --phases")
         elif not given("young material phases"):
             raise UsageError(
                 f"{options.file} is a mesh; give its groups a --material, or --young and --poisson"
@@ -266,9 +271,9 @@ def _check_combination(options: Namespace) -> None:
         if options.output is None:
             refuse("to", "needs --output, the file for the blocks' values")
         if options.to is None:
-            refuse("output", "needs --to, the number of blocks along each axis")
+            refuse("output bound", "needs --to, the number of blocks along each axis")
     elif not options.is_mesh:
-        refuse(f"field material source {_CONDITIONS}", "needs a .msh or .xdmf mesh as FILE")
+        refuse(f"field material source {_CONDITIONS}", "needs a mesh as FILE, such as a .msh or .xdmf file")
     else:
         refuse("block", "is for fields; a mesh is its own coarse mesh, so set --refine")
         if options.field is None:

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from mpi4py import MPI
 
 from .. import Diagnosis, plotting
-from ..meshing.cells import in_3d, locate
+from ..meshing.cells import locate
+from ..meshing.sampling import values_at
 from ..plotting.figures import aspect, tidy_ticks
 from ..plotting.raster import as_scalars
 from ..upscaling import Upscaled
@@ -39,15 +40,14 @@ def cut_grid(values: np.ndarray, spacing: Sequence[np.ndarray]) -> Section:
 def cut_function(model: Diffusion, function: fem.Function) -> Section:
     """The middle section along the flow."""
     mesh, dim, sides = model.mesh, model.dim, model.upper - model.lower
-    axes = [0, 2] if model.flow_axis == 2 else [0, 1][:dim]
+    axes = model.section or ([0, 2] if model.flow_axis == 2 else [0, 1][:dim])
     pixels = _pixels(model, 400)
     shares = np.meshgrid(*[_middles(pixels) if axis in axes else [0.5] for axis in range(dim)], indexing="ij")
     points = model.lower + np.reshape(shares, (dim, -1)).T * sides
-    cells, _, priority = locate(mesh, points)
+    cells, reference, priority = locate(mesh, points)
     samples = np.full(len(points), -np.inf)
     if (found := np.isfinite(priority)).any():
-        values = function.eval(in_3d(points[found]), cells[found])
-        samples[found] = as_scalars(values.reshape(-1, *function.ufl_shape))
+        samples[found] = as_scalars(values_at(function, cells[found], reference[found]))
     mesh.comm.Allreduce(MPI.IN_PLACE, samples, MPI.MAX)
     samples[np.isinf(samples)] = np.nan
     return Section(samples.reshape(pixels, -1), sides[axes], "".join("xyz"[axis] for axis in axes))

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from .. import upscale as upscale_array
 from ..upscaling.bounds import SOLVER
+from ..upscaling.corner_points import upscale_hexahedra
 from ..upscaling.effective import require_room_for
 from ..upscaling.inputs import block_cuts
 from . import blocks, outputs, pictures
@@ -21,11 +22,12 @@ def upscale(options: Namespace, console: Console) -> Report:
         return upscale_cell(options, console)
     written = outputs.check(options)
     write = options.output and blocks.writer(options.output)
-    grid = FieldFile(options.file, options)
-    values, _ = grid.conductivity()
+    grid = FieldFile(options.file, options, keeps_corners=not options.to)
+    values, _ = grid.conductivity(has_voids=True)
     shape, parts = grid.field.values.shape, options.refine or 1
     counts, components = options.to and _counts(options.to, grid), values.reshape(-1, *shape)
     require_room_for(MPI.COMM_WORLD, components, parts)
+    cells = grid.hexahedra(options.conditions, parts)
     solve = partial(
         upscale_array,
         values,
@@ -38,7 +40,7 @@ def upscale(options: Namespace, console: Console) -> Report:
     report |= {"conditions": options.conditions, "refine": parts, "solver": SOLVER}
 
     console.step(f"Bounding the tensor of {grid.field.values.size:,} values")
-    whole = solve()
+    whole = upscale_hexahedra(MPI.COMM_WORLD, cells, options.conditions, parts) if cells else solve()
     report |= {name: getattr(whole, name).tolist() for name in ("tensor", "lower", "upper", "percolates")}
     if not values.all():
         report["porosity"] = float(whole.porosity)
@@ -49,8 +51,8 @@ def upscale(options: Namespace, console: Console) -> Report:
     coarse = None
     if counts:
         console.step(f"Upscaling {np.prod(counts):,} blocks")
-        coarse = blocks.Blocks(solve(blocks=counts), components, grid)
-        report["blocks"] = counts
+        coarse = blocks.Blocks(solve(blocks=counts), grid, options.bound or "estimate")
+        report |= {"blocks": counts, "bound": coarse.bound}
     if written:
         console.step("Writing " + ", ".join(written))
     if coarse:

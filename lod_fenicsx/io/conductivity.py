@@ -46,8 +46,20 @@ def to_conductivity(
         log_base: The values are logarithms to this base.
         floor: The conductivity of inactive cells, of NaN, and of everything smaller.
     """
+    components = [field] if isinstance(field, Field) else own_components(field)
+    return convert(components, phases, threshold, log_base, floor, has_voids=False)
+
+
+def convert(
+    components: Sequence[Field],
+    phases: _Phases | None,
+    threshold: float | None,
+    log_base: float | None,
+    floor: float | None,
+    has_voids: bool,
+) -> Conductivity:
+    """Where there may be voids, zeros and inactive cells need no floor, and conduct nothing."""
     _check_options(phases, threshold, log_base, floor)
-    components = [field] if isinstance(field, Field) else _components(field)
     values = np.stack([component.values for component in components], axis=-1)
     inactive = np.any([component.inactive for component in components], axis=0)
     values[inactive] = np.nan
@@ -61,7 +73,10 @@ def to_conductivity(
     if infinite := np.isposinf(values).any(axis=-1).sum():
         remedy = "are the values really logarithms?" if log_base else "give them a finite value"
         raise ValueError(f"{infinite:,} of {inactive.size:,} cells have an infinite conductivity; {remedy}")
-    if floor is None:
+    if floor is None and has_voids:
+        values[inactive] = 0
+        _refuse_nonpositive(values, np.zeros_like(inactive), zero_is_meant=True)
+    elif floor is None:
         _refuse_nonpositive(values, inactive, zero_is_meant=phases is not None)
     too_low = ~(values >= (floor or 0))
     values[too_low] = floor or 0
@@ -112,7 +127,7 @@ def spell_label(label: Label) -> str:
     return "..".join(f"{end:.10g}" for end in dict.fromkeys(_ends(label)))
 
 
-def _components(fields: Sequence[Field]) -> Sequence[Field]:
+def own_components(fields: Sequence[Field]) -> Sequence[Field]:
     shapes = dict.fromkeys(field.values.shape for field in fields)
     if len(shapes) != 1:
         raise ValueError(f"the components need one grid, but have {listing(map(times, shapes))}")

@@ -28,6 +28,7 @@ _FILE_NAME = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|(\S*[^\s/]))""")
 _LONE_FILE_NAME = re.compile(r"""\s*(?:(?:'[^']*'|"[^"]*")\s*(?:/.*)?|\S+\s*/\s*)""")
 _DATUM = re.compile(r"(\d*\*)?([-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+|[-+]\d+)?)?|[TF]")
 _OPERATION = re.compile(r"""\s*['"]?\w+['"]?[\s,]+\S+[-+.\d*eEdD,\s]*/(?!\S)""")
+_UNIT = re.compile(r"""\s*['"]?(MET|FEET|CM)""", re.IGNORECASE)
 _UP_TO_COMMENT = re.compile(r"""(?:'[^']*'|"[^"]*"|(?!--).)*""")
 
 type _Lines = Iterator[tuple[int, str]]
@@ -42,6 +43,7 @@ class Record:
     words: list[str]
     closed: bool = True
     follows: bool = False  # It is in a list of operations, and not the first.
+    section: str = ""  # Empty in a bare grid, which has no sections.
     beside: int = 0  # So many of the words stand on the keyword's line, and may be a remark.
 
     def items(self, count: int) -> list[str | None]:
@@ -93,7 +95,8 @@ class Deck:
         self.notes: list[str] = []
         self._folders: dict[str, str] = {}
         self._includes = self._bytes = 0
-        self._past_grid = self._in_local_grid = self._ended = self._skipping = False
+        self._section = ""
+        self._in_local_grid = self._ended = self._skipping = False
         self._read(text, [path.resolve()])
 
     def _read(self, text: str, chain: list[Path]) -> None:
@@ -108,7 +111,8 @@ class Deck:
                 record.closed = _extend(record.words, line)
                 continue
             keyword, rest = _standard_keyword(match[1]), line[match.end() :]
-            self._past_grid |= keyword in LATER_SECTIONS
+            if keyword in ("GRID", "EDIT", *LATER_SECTIONS):
+                self._section = keyword
             self._ended |= keyword in ("END", "SUMMARY", "SCHEDULE") and not _extend([], rest)
             if keyword in _LOCAL_GRIDS:
                 self.notes.append(f"local grid refinement ({keyword}) is not used")
@@ -117,6 +121,9 @@ class Deck:
             record = Record("", where, [])
             if keyword in _REPORTS:
                 _finish_record(rest, lines)
+            elif keyword in ("GRIDUNIT", "MAPUNITS"):  # Their unquoted items would pass for keywords.
+                words = _finish_record(rest if _UNIT.match(rest) else "", lines)
+                self._add(Record(keyword, where, words or ["1*"]))
             elif keyword == "INCLUDE":
                 self._include(rest, lines, where, chain)
             elif keyword in OPERATIONS or keyword == "PATHS":
@@ -144,6 +151,7 @@ class Deck:
                 next(lines, None)  # The title may be blank.
 
     def _add(self, record: Record) -> Record:
+        record.section = self._section
         if not self._in_local_grid:
             self.records.append(record)
         return record
@@ -174,7 +182,7 @@ class Deck:
             name, path = self._find(next(lines, (0, ""))[1], chain)
         if not name:
             raise ValueError(f"INCLUDE on {where} names no file")
-        if path is None and self._past_grid:
+        if path is None and self._section in LATER_SECTIONS:
             self.notes.append(f"{name}, included after the grid section, is missing")
             return
         if path is None:

@@ -4,12 +4,13 @@ Boxes are fitted cell by cell. Resampling by position would cut dipping barriers
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .deck_arrays import DeckArrays
 from .layers import SLACK, Layers, means
+from .reservoir import Frame
 from .source import listing
 from .spelling import to_numbers
 
@@ -24,6 +25,10 @@ class Boxes:
     sources: np.ndarray  # The layer of the deck whose values each box takes
     is_void: np.ndarray  # The columns that have no thickness at all
     notes: list[str]
+    fit_notes: list[str] = field(default_factory=list)  # On how the boxes differ from the cells
+    layers: np.ndarray | slice = field(default_factory=lambda: slice(None))  # Those that are kept
+    frame: Frame = Frame()
+    corners: np.ndarray | None = None  # As for `Reservoir`
 
     def fill(self, values: np.ndarray) -> np.ndarray:
         return np.take_along_axis(values, self.sources, axis=2)
@@ -52,28 +57,54 @@ def _from_corner_points(arrays: DeckArrays, active: np.ndarray) -> Boxes:
     if pillars is None or depths is None or np.isnan(pillars).any() or np.isnan(depths).any():
         raise ValueError("the deck itself must hold all the values of COORD and ZCORN")
     pillars = pillars.reshape(ny + 1, nx + 1, 2, 3).transpose(2, 1, 0, 3)  # [end, i, j, coordinate]
+    doubled = depths.reshape(2 * nz, 2 * ny, 2 * nx).T
     depths = depths.reshape(nz, 2, ny, 2, nx, 2).transpose(1, 3, 5, 4, 2, 0).reshape(2, 4, nx, ny, nz)
     tops, bottoms = depths  # [corner, i, j, k]
     thickness = (bottoms - tops).mean(axis=0)
-    layers = Layers(thickness * np.sign(thickness.sum()), active, _pinch_threshold(arrays))  # z may point up.
+    along_k = np.sign(thickness.sum())  # z may point up.
+    layers = Layers(thickness * along_k, active, _pinch_threshold(arrays))
+    middles = layers.heights.cumsum() - layers.heights / 2
+    top = (depths.mean(axis=(0, 1)) - along_k * middles)[layers.conducts].mean()
 
     depths = depths[:, :, layers.used]
     shallow, deep = _plan(pillars, depths.min()), _plan(pillars, depths.max())
-    widths, is_rectangular = _plan_widths((shallow + deep) / 2, layers.used)
+    plan = (shallow + deep) / 2
+    widths, is_rectangular = _plan_widths(plan, layers.used)
+    frame = _plan_frame(plan, widths, layers.used)._replace(top=top, along_k=along_k)
+    boxes = replace(_boxes(widths, layers, []), frame=frame)
     is_upright = np.abs(deep - shallow)[:-1, :-1][layers.used].max() <= SLACK * min(map(np.min, widths))
-    notes = []
     if not (is_rectangular and is_upright and _is_level(depths, layers.heights)):
-        notes.append(
+        boxes.fit_notes.insert(
+            0,
             "the corner points form no grid of boxes, so they are fitted by boxes of mean size, "
-            "without dips or the throws of faults"
+            "without dips or the throws of faults",
         )
-    return _boxes(widths, layers, notes)
+        boxes.corners = _shared_corners(pillars, doubled, layers, frame)
+    return boxes
+
+
+def _shared_corners(
+    pillars: np.ndarray, doubled: np.ndarray, layers: Layers, frame: Frame
+) -> np.ndarray | None:
+    """The corners, if there is no throw, gap or fold. `doubled` has two depths a cell along each axis."""
+    depths = doubled[np.ix_(*(np.r_[0, 1:length:2] for length in doubled.shape))]
+    copies = depths[np.ix_(*((np.arange(length) + 1) // 2 for length in doubled.shape))]
+    z, slack = (depths - frame.top) * frame.along_k, SLACK * layers.heights[layers.kept].mean()
+    if np.abs(copies - doubled).max() > slack or np.diff(z).min() < -slack:
+        return None
+    z = np.maximum.accumulate(z, axis=2)[..., np.append(layers.kept, layers.kept[-1] + 1)]
+    plan = _plan(pillars[:, :, :, None], frame.depth(z)) - frame.origin
+    x, y = (plan / frame.along_i).real, (plan / frame.along_j).real
+    along_i, along_j = np.diff(x + 1j * y, axis=0), np.diff(x + 1j * y, axis=1)
+    ends = slice(-1), slice(1, None)
+    is_convex = all(((along_i[:, a].conj() * along_j[b]).imag > 0).all() for a in ends for b in ends)
+    return np.stack([x, y, z], axis=-1) if is_convex else None
 
 
 def _boxes(widths: Sequence[np.ndarray | None], layers: Layers, notes: list[str]) -> Boxes:
-    return Boxes(
-        [*widths, layers.heights[layers.kept]], layers.sources(), layers.is_void, notes + layers.notes()
-    )
+    spacing = [*widths, layers.heights[layers.kept]]
+    notes = notes + layers.notes()
+    return Boxes(spacing, layers.sources(), layers.is_void, notes, layers.fit_notes(), layers.kept)
 
 
 def _is_level(depths: np.ndarray, heights: np.ndarray) -> bool:
@@ -84,11 +115,21 @@ def _is_level(depths: np.ndarray, heights: np.ndarray) -> bool:
     return bool(is_flat and (np.abs(tops[0, 1:] - bottoms[0, :-1]) <= SLACK * heights.sum()).all())
 
 
-def _plan(pillars: np.ndarray, depth: float) -> np.ndarray:
+def _plan(pillars: np.ndarray, depth: float | np.ndarray) -> np.ndarray:
     """Where the pillars are at a depth, as complex numbers x + iy."""
     start, step = pillars[0], pillars[1] - pillars[0]
-    share = np.divide(depth - start[..., 2], step[..., 2], np.zeros(step.shape[:2]), where=step[..., 2] != 0)
+    share = (depth - start[..., 2]) / np.where(step[..., 2] == 0, np.inf, step[..., 2])
     return (start + share[..., None] * step) @ [1, 1j, 0]
+
+
+def _plan_frame(plan: np.ndarray, widths: list[np.ndarray], used: np.ndarray) -> Frame:
+    """The place and the turn in which boxes of these widths lie on the columns, on average."""
+    side_i, side_j = np.diff(plan, axis=0)[:, 1:][used].sum(), np.diff(plan, axis=1)[1:][used].sum()
+    along_i = np.exp(1j * np.angle(side_i))
+    turned = Frame(0, along_i, along_i * (1j if (side_j / along_i).imag >= 0 else -1j))
+    centres = (plan[1:, 1:] + plan[:-1, 1:] + plan[1:, :-1] + plan[:-1, :-1]) / 4
+    x, y = (along.cumsum() - along / 2 for along in widths)
+    return turned._replace(origin=(centres - turned.on_map(x[:, None], y))[used].mean())
 
 
 def _plan_widths(plan: np.ndarray, used: np.ndarray) -> tuple[list[np.ndarray], bool]:
@@ -118,8 +159,12 @@ def _from_cell_sizes(arrays: DeckArrays, active: np.ndarray) -> Boxes:
                 raise ValueError("DZ is negative or missing in some cells")
         except ValueError as error:
             notes.append(f"the cell sizes in {'xyz'[axis]} are not used: {error}")
-    notes += _note_on_dip(arrays, active, slack=SLACK * layers.heights.mean() if layers else 0)
-    return _boxes(widths, layers, notes) if layers else _without_depths(arrays, widths, notes)
+    boxes = _boxes(widths, layers, notes) if layers else _without_depths(arrays, widths, notes)
+    try:
+        _add_depths(boxes, arrays, active, slack=SLACK * layers.heights.mean() if layers else 0)
+    except ValueError as error:
+        boxes.notes.append(f"the depths are not used: {error}")
+    return boxes
 
 
 def _cell_sizes(arrays: DeckArrays, axis: int) -> np.ndarray | None:
@@ -144,20 +189,24 @@ def _widths(sizes: np.ndarray, active: np.ndarray, axis: int) -> np.ndarray:
     return widths
 
 
-def _note_on_dip(arrays: DeckArrays, active: np.ndarray, slack: float) -> list[str]:
+def _add_depths(boxes: Boxes, arrays: DeckArrays, active: np.ndarray, slack: float) -> None:
     nx, ny, _ = arrays.shape
-    try:
-        tops, corners = arrays.array("TOPS"), arrays.vector("DEPTHZ", (nx + 1) * (ny + 1))
-    except ValueError as error:
-        return [f"the depths are not used: {error}"]
-    if tops is not None:
-        name, layers = "TOPS", np.ma.masked_array(tops, np.isnan(tops) | ~active.any(axis=2, keepdims=True))
-        fall = np.ma.filled(np.ma.ptp(layers.reshape(nx * ny, -1), axis=0), 0).max()
+    if (tops := arrays.array("TOPS")) is not None:
+        name, depths = "TOPS", np.ma.masked_array(tops, np.isnan(tops) | ~active.any(axis=2, keepdims=True))
+    elif (surface := arrays.vector("DEPTHZ", (nx + 1) * (ny + 1))) is not None:
+        name, depths = "DEPTHZ", np.ma.masked_invalid(surface.reshape(nx + 1, ny + 1, 1, order="F"))
     else:
-        name, fall = "DEPTHZ", 0 if corners is None else np.ptp(corners)
-    if fall > slack:
-        return [f"{name} dips by {fall:.4g}, but the layers are taken as level"]
-    return []
+        return
+    boxes.frame = Frame(top=float(np.ma.filled(depths[..., 0].mean(), 0)))
+    fall = np.ma.filled(np.ma.ptp(depths.reshape(-1, depths.shape[2]), axis=0), 0).max()
+    if fall <= slack:
+        return
+    has_sizes = all(widths is not None for widths in boxes.spacing)
+    if name == "DEPTHZ" and has_sizes and not boxes.fit_notes and not np.ma.is_masked(depths):
+        lines = [np.append(0, np.cumsum(np.asarray(widths))) for widths in boxes.spacing]
+        boxes.corners = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+        boxes.corners[..., 2] += depths.data - boxes.frame.top
+    boxes.fit_notes.insert(0, f"{name} dips by {fall:.4g}, but the layers are taken as level")
 
 
 def _pinch_threshold(arrays: DeckArrays) -> float:

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,13 @@ from numpy.typing import DTypeLike
 from ..runtime.parallel import on_root, warn
 from .arrays import read_npy, read_npz, read_raw
 from .field import Field, Keyword, Reading, Shape, check_shape
-from .grdecl import Reservoir, looks_like_grdecl
+from .grdecl import DeckReader, looks_like_grdecl
 from .gslib import looks_like_gslib, read_gslib
+from .mesh_formats import is_mesh
 from .pictures import PICTURE_MARKS, PICTURE_SUFFIXES, read_picture, read_slices
 from .rasters import looks_like_raster, read_raster
-from .source import MESH_SUFFIXES, count_cells, decode, naming, read_bytes, suffix
+from .reservoir import Reservoir
+from .source import count_cells, decode, naming, read_bytes, suffix
 from .text import read_text
 
 # Formats that people often hold, by how they start, with the way out. No title holds a zero byte.
@@ -28,7 +30,7 @@ _NOT_READ = {
     rb"\xd0\xcf\x11\xe0": "Excel workbooks are not read; save the sheet as CSV",
     rb"GIF8.*\0": "GIF pictures are not read; save it as PNG or TIFF",
     rb"DS[BR]B.*\0": "binary Surfer grids are not read; save it as a Surfer 6 text grid",
-    rb".{0,4}# vtk DataFile|.*<VTKFile": "VTK files are not read; save the values as CSV, NumPy or TIFF",
+    rb".{0,4}# vtk DataFile|.*<VTKFile": "VTK files are read only as meshes; save as CSV, NumPy or TIFF",
     rb"NRRD000|ObjectType *=|# (AmiraMesh|Avizo)": (
         "NRRD, MetaImage and Amira files are not read; save the volume as TIFF or raw"
     ),
@@ -78,7 +80,10 @@ def load_field(
         comm: Its rank 0 reads, and all its ranks get the field or the error.
     """
     options = ReadingOptions(shape, dtype, decimal, xyz, keep_nodata)
-    return load_components(path, [keyword], options, comm)[0][1]
+    ((_, field),), reservoir = load_components(path, [keyword], options, comm)
+    if reservoir.net_to_gross is None:
+        return field
+    return replace(field, notes=(*field.notes, "NTG scales the horizontal flow, but is not in these values"))
 
 
 @dataclass(frozen=True)
@@ -97,10 +102,10 @@ def load_components(
     keywords: Sequence[Keyword] | None,
     options: ReadingOptions,
     comm: MPI.Comm = MPI.COMM_WORLD,
-) -> list[tuple[Keyword, Field]]:
-    """Each keyword with its field. Without any, a deck gives kx, ky and kz, and other files their field."""
+) -> tuple[list[tuple[Keyword, Field]], Reservoir]:
+    """Each keyword with its field, and their grid. Without keywords, a deck gives kx, ky and kz."""
 
-    def load() -> list[tuple[Keyword, Field]]:
+    def load() -> tuple[list[tuple[Keyword, Field]], Reservoir]:
         with naming(os.fspath(path)):
             shape = _checked_shape(options.shape)
             if options.decimal not in (None, ".", ","):
@@ -108,12 +113,12 @@ def load_components(
             components = []
             for keyword in keywords or [None]:
                 found = _read(Path(path), shape, keyword, options)
-                if isinstance(found, Reservoir):
+                if isinstance(found, DeckReader):
                     return found.components(keywords)
                 reading = found if isinstance(found, Reading) else Reading(found)
                 check_shape(reading.field.values.shape, shape)
                 components.append((keyword, reading.field if options.keep_nodata else reading.blanked()))
-            return components
+            return components, Reservoir.of(components[0][1])
 
     return on_root(comm, load)
 
@@ -129,7 +134,7 @@ def _checked_shape(shape: Sequence[int] | None) -> Shape | None:
 
 def _read(
     path: Path, shape: Shape | None, keyword: Keyword, options: ReadingOptions
-) -> Field | Reading | Reservoir:
+) -> Field | Reading | DeckReader:
     dtype, decimal, xyz = options.dtype, options.decimal, options.xyz
     content, kind = b"" if path.is_dir() else read_bytes(path), suffix(path)
     is_npy, is_npz = content.startswith(b"\x93NUMPY"), content.startswith((b"PK\3\4", b"PK\5\6"))
@@ -151,7 +156,7 @@ def _read(
         return read_picture(content, keyword)
     if kind in (".npy", ".npz"):
         raise ValueError("this is not a NumPy file; give it the suffix of its format")
-    if kind in MESH_SUFFIXES:
+    if is_mesh(path) and kind not in (".vtk", ".vtu"):
         raise ValueError("this is a mesh, not a field; read it as a mesh")
     if kind in (".sgems", ".gslib") and b"\0" in content[:8] and b"\xfe" not in content[:4]:
         raise ValueError("binary SGeMS files are not read; export the grid in GSLIB format")
@@ -162,7 +167,7 @@ def _read(
     if looks_like_raster(text):
         return read_raster(text, keyword, decimal)
     if kind == ".grdecl" or looks_like_grdecl(text):
-        return Reservoir(path, text, shape)
+        return DeckReader(path, text, shape, options.keep_nodata)
     if kind in (".gslib", ".sgems", ".geoeas", ".eas") or looks_like_gslib(text):
         return read_gslib(text, shape, keyword, decimal)
     return read_text(text, shape, keyword, decimal)

@@ -37,7 +37,7 @@ def read_gmsh(content: bytes) -> MeshContent:
     names = {
         (int(dim), name): int(number)
         for dim, number, name in re.findall(
-            r'(\d)\s+(\d+)\s+"(.*)"', decode(_section(content, "PhysicalNames"))
+            r'(?m)^(\d)[ \t]+(\d+)[ \t]+"?(.*?)"? *\r?$', decode(_section(content, "PhysicalNames"))
         )
     }
     entities = _section(content, "Entities")

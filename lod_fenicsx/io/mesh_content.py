@@ -1,6 +1,6 @@
 """What a mesh file holds, and the checks that make it safe to hand to DOLFINx."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import basix
 import numpy as np
@@ -8,7 +8,8 @@ from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import to_type
 from scipy.spatial import KDTree
 
-from .source import listing
+from ..meshing.curved import bulges
+from .source import listing, spell_point
 
 # For meshio's names: Basix's name and the order. The nodes are in VTK's order, with the corners first.
 _KINDS = {
@@ -28,6 +29,8 @@ _KINDS = {
     "wedge": ("prism", 1),
     "pyramid": ("pyramid", 1),
 }
+FACET_KINDS = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}  # By their corners
+ROUNDING = 1e-3  # Of a cell's size: how far a file's few digits may move a node
 _COMPLETED = {"quad8": 9, "hexahedron20": 27}  # DOLFINx needs the nodes in the faces and the centre too.
 
 
@@ -61,6 +64,11 @@ class MeshContent:
     names: dict[tuple[int, str], int]
     cell_values: dict[str, np.ndarray]
     notes: list[str]
+    has_doubled_nodes: bool
+
+
+def can_be_groups(rows: np.ndarray) -> bool:
+    return rows.shape[1] == 1 and bool(((np.abs(rows) < 2**31) & (rows == np.round(rows))).all())
 
 
 def collect(
@@ -93,11 +101,66 @@ def collect(
                 rows.append(renumbered[block.nodes[:, :width]])
                 groups.append(block.groups.astype(np.int32))
         members[d] = np.concatenate(rows), np.concatenate(groups)
-    points, cells = _flatten(points[used], dim), renumbered[cells]
-    notes = notes + _note_on_doubled_nodes(points, cells[:, topology[1]])
+    cells = renumbered[cells]
+    points = _flatten(points[used], cells[:, topology[1]], dim)
+    doubled = _note_on_doubled_nodes(points, cells[:, topology[1]])
+    folds = (
+        _note_on_folds(points, cells[:, :corners], topology[dim - 1]) if points.shape[1] == dim > 1 else []
+    )
+    notes = notes + doubled + folds
     if kind in _COMPLETED:
         points, cells = _with_centres(points, cells, topology)
-    return MeshContent(cell, order, points, cells, members, names, cell_values, notes)
+    return MeshContent(cell, order, points, cells, members, names, cell_values, notes, bool(doubled))
+
+
+def straightened(content: MeshContent) -> MeshContent:
+    """The mesh with its corners alone, if that changes no cell's shape."""
+    if content.order == 1:
+        return content
+    element = basix.create_element(basix.ElementFamily.P, basix.CellType[content.cell], content.order)
+    topology, nodes = basix.topology(element.cell_type), content.points[content.cells]
+    shortest = np.linalg.norm(np.diff(nodes[:, topology[1]], axis=2), axis=-1).min(axis=(1, 2))
+    if (bulges(element, nodes) > ROUNDING * shortest).any():
+        return content
+    used, cells = np.unique(content.cells[:, : len(topology[0])], return_inverse=True)
+    renumbered = np.full(len(content.points) + 1, -1)  # The last stands for -1, a node of no cell.
+    renumbered[used] = np.arange(len(used))
+    members = {dim: (renumbered[rows], groups) for dim, (rows, groups) in content.members.items()}
+    return replace(content, order=1, points=content.points[used], cells=cells, members=members)
+
+
+def facets_among(blocks: list[CellBlock], node_sets: list[np.ndarray]) -> list[CellBlock]:
+    """For each set, the facets that have all their corners in it: those on the boundary, if there are any."""
+    kind = _cell_kind([block for block in blocks if len(block.nodes)])
+    topology = _topology(kind)
+    cells, _ = _distinct_cells([block for block in blocks if block.kind == kind], len(topology[0]))
+    cells = cells[:, cell_perm_vtk(to_type(_KINDS[kind][0]), len(topology[0]))]
+    facets = np.sort(cells[:, topology[-2]]).reshape(-1, len(topology[-2][0]))
+    found = []
+    for nodes in node_sets:
+        rows, counts = np.unique(facets[np.isin(facets, nodes).all(axis=1)], axis=0, return_counts=True)
+        is_outer = counts == 1
+        found.append(CellBlock(FACET_KINDS[facets.shape[1]], rows[is_outer] if is_outer.any() else rows))
+    return found
+
+
+def with_sets(
+    blocks: list[CellBlock], sets: list[tuple[str, CellBlock]]
+) -> tuple[list[CellBlock], dict[tuple[int, str], int]]:
+    """The blocks and the groups' names, for groups that have only names. They are numbered in their order."""
+    used = [block.groups.max(initial=0) for block in blocks if block.groups is not None]
+    names: dict[tuple[int, str], int] = {}
+    for name, block in sets:
+        if len(block.nodes):
+            number = names.setdefault(
+                (dimension(block.kind), name), int(max(used, default=0)) + len(names) + 1
+            )
+            blocks = [*blocks, replace(block, groups=np.full(len(block.nodes), number))]
+    return blocks, names
+
+
+def dimension(kind: str) -> int:
+    return len(_topology(kind)) - 1 if kind in _KINDS else -1
 
 
 def _topology(kind: str) -> list[list[list[int]]]:
@@ -111,7 +174,7 @@ def _cell_kind(blocks: list[CellBlock]) -> str:
             f"cells of this shape or order are not supported ({listing(unknown)}); mesh again with "
             "triangles, quadrilaterals, tetrahedra or hexahedra of first or second order"
         )
-    dims = {kind: len(_topology(kind)) - 1 for kind in kinds}
+    dims = {kind: dimension(kind) for kind in kinds}
     if not any(dims.values()):
         raise ValueError("the file holds no cells")
     top = [kind for kind in kinds if dims[kind] == max(dims.values())]
@@ -145,10 +208,30 @@ def _note_on_doubled_nodes(points: np.ndarray, edges: np.ndarray) -> list[str]:
     pairs = KDTree(corners).query_pairs(1e-4 * shortest, output_type="ndarray")
     if not len(pairs):
         return []
-    place = ", ".join(f"{x:g}" for x in corners[pairs.min()])
+    place = spell_point(corners[pairs.min()])
     return [
-        f"{len(np.unique(pairs[:, 1])):,} nodes are doubled, as at ({place}), so nothing flows "
+        f"{len(np.unique(pairs[:, 1])):,} nodes are doubled, as at {place}, so nothing flows "
         "between the parts that touch there; unless that is meant, merge them (in Gmsh, by Coherence)"
+    ]
+
+
+def _note_on_folds(points: np.ndarray, cells: np.ndarray, facets: list[list[int]]) -> list[str]:
+    """Two cells on the same side of their common facet overlap."""
+    dim, corners = points.shape[1], cells[:, facets].reshape(-1, len(facets[0]))
+    order = np.lexsort(np.sort(corners).T)
+    is_shared = ~np.diff(np.sort(corners)[order], axis=0).any(axis=1)
+    first, second = order[:-1][is_shared], order[1:][is_shared]
+    x, middles = points[corners[first]], points[cells].mean(axis=1)
+    sides = [x[:, -1] - x[:, 0], x[:, -2] - x[:, 1 if x.shape[1] == 4 else 0]][: dim - 1]
+    signs = [
+        np.sign(np.linalg.det(np.stack([*sides, middles[row // len(facets)] - x.mean(axis=1)], axis=1)))
+        for row in (first, second)
+    ]
+    if not (is_folded := signs[0] * signs[1] > 0).any():
+        return []
+    return [
+        f"cells overlap where the mesh folds over, at {is_folded.sum():,} facets, as at "
+        f"{spell_point(x[is_folded][0].mean(axis=0))}; mesh again without inverted cells"
     ]
 
 
@@ -170,12 +253,14 @@ def _with_centres(
     return points, cells
 
 
-def _flatten(points: np.ndarray, dim: int) -> np.ndarray:
+def _flatten(points: np.ndarray, edges: np.ndarray, dim: int) -> np.ndarray:
     """Drop the coordinates that do not vary, if that leaves as many as the cells have dimensions."""
     if not np.isfinite(points).all():
         raise ValueError("some nodes have coordinates that are not finite")
     extent = np.ptp(points, axis=0)
     varies = extent > 1e-12 * extent.max()
+    if varies.sum() > dim:  # A plane's nodes may be rounded off it.
+        varies = extent > ROUNDING * np.linalg.norm(np.diff(points[edges], axis=2), axis=-1).min()
     if varies.sum() < dim:
         raise ValueError(f"the cells have dimension {dim}, but their nodes span only {varies.sum()}")
     if dim == 1 and varies.sum() > 1:

@@ -11,10 +11,10 @@ import ufl
 from mpi4py import MPI
 
 from ..runtime.parallel import on_root, warn
-from .gmsh import read_gmsh
-from .mesh_content import MeshContent
-from .source import XDMF_SUFFIXES, listing, naming, read_bytes, suffix
-from .xdmf import read_xdmf
+from .contacts import notes_on_contacts
+from .mesh_content import MeshContent, straightened
+from .mesh_formats import read_content
+from .source import listing
 
 
 class TaggedMesh:
@@ -57,13 +57,18 @@ class TaggedMesh:
 
 
 def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
-    """Read a Gmsh 2.2, Gmsh 4.1 or XDMF mesh of one kind of cell, of first or second order. Collective.
+    """Read a Gmsh, XDMF, Abaqus, Medit or VTK mesh of one kind of cell, of first or second order. Collective.
 
-    A surface in a coordinate plane becomes a mesh in two dimensions.
+    A surface in a coordinate plane becomes a mesh in two dimensions. Parts that overlap, or touch without
+    sharing their nodes, give a warning.
     """
-    elements = on_root(comm, lambda: _read(Path(path)))
-    for note in elements.notes:
-        warn(f"{path}: {note}")
+    return load_mesh(path, comm, straighten=False)
+
+
+def load_mesh(path: str | os.PathLike[str], comm: MPI.Comm, straighten: bool) -> TaggedMesh:
+    """To `straighten` is to drop the further nodes of second order, if no cell is curved."""
+    elements = on_root(comm, lambda: read_content(Path(path)))
+    elements = straightened(elements) if straighten else elements
     points, cells = elements.points, elements.cells
     geometry = basix.ufl.element(
         "Lagrange", elements.cell, elements.order, basix.LagrangeVariant.equispaced, shape=points.shape[1:]
@@ -73,25 +78,14 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     # ParMETIS fails on a graph without edges, as that of a single cell is.
     method = [_all_on_rank_0] if len(elements.cells) <= comm.size else []
     partitioner = dolfinx.mesh.create_cell_partitioner(*method, dolfinx.mesh.GhostMode.shared_facet, 2)
-    return TaggedMesh(
-        dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(geometry), points, partitioner), elements
-    )
+    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(geometry), points, partitioner)
+    for note in elements.notes + notes_on_contacts(mesh, elements.has_doubled_nodes):
+        warn(f"{path}: {note}")
+    return TaggedMesh(mesh, elements)
 
 
 def _all_on_rank_0(comm: MPI.Comm, parts: int, graph: Any, ghosting: bool) -> Any:
     return dolfinx.graph.adjacencylist(np.zeros((graph.num_nodes, 1), np.int32))._cpp_object
-
-
-def _read(path: Path) -> MeshContent:
-    with naming(path):
-        content = read_bytes(path)
-        if not content:
-            raise ValueError("the file is empty")
-        if suffix(path) in XDMF_SUFFIXES:
-            return read_xdmf(path, content)
-        if suffix(path) == ".msh" or b"$MeshFormat" in content[:1000]:
-            return read_gmsh(content)
-        raise ValueError("a mesh must be a Gmsh .msh or an .xdmf file")
 
 
 def _groups(
@@ -135,5 +129,5 @@ def _look_up(group: str | int, groups: dict[int, str | None], kind: str) -> int:
     if str(group).removeprefix("-").isdecimal() and int(group) in groups:
         return int(group)
     known = listing((f"{name} ({n})" if name else n for n, name in groups.items()), 100)
-    hint = "" if groups else " (in format 2.2, Gmsh's Mesh.SaveAll drops all groups)"
+    hint = "" if groups else " (in Gmsh's format 2.2, Mesh.SaveAll drops all groups)"
     raise ValueError(f"no group of {kind} is {str(group)!r}; the file has {known}{hint}")

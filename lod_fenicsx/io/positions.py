@@ -1,6 +1,7 @@
 """Lists of cells in which each row says where it belongs, by coordinates or by indices."""
 
 import math
+from itertools import combinations
 
 import numpy as np
 
@@ -62,6 +63,22 @@ def order_notes(table: Table, shape: Shape, values: int) -> list[str]:
         f"columns {listing(columns)} look like positions, but the values are read in the rows' order, with x "
         "fastest; to place them, name those columns x, y and z in a header"
     ]
+
+
+def looks_like_positions(table: Table) -> tuple[int, ...]:
+    """Two or three of the first or last columns that give each row its own point, and fill much of a grid."""
+    count, width = len(table.rows), len(table.rows[0])
+    outer = sorted({*range(min(4, width)), *range(max(0, width - 3), width)})
+    sizes = {i: len({row[i] for row in table.rows}) for i in outer}
+    repeating = [i for i in outer if 1 < sizes[i] <= count / 2]
+    for columns in (*combinations(repeating, 3), *combinations(repeating, 2)):
+        points = math.prod(sizes[i] for i in columns)
+        # A small picture of few shades may pass by chance, so it must show more.
+        fits = points <= 4 * count if count >= 16 else points == count and columns[-1] < 3 and width <= 6
+        is_adjacent = columns[-1] - columns[0] == len(columns) - 1 < width - 1
+        if fits and is_adjacent and len({tuple(row[i] for i in columns) for row in table.rows}) == count:
+            return columns
+    return ()
 
 
 def _position_columns(table: Table, keyword: Keyword) -> dict[str, int]:

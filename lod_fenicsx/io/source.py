@@ -12,7 +12,7 @@ from charset_normalizer import from_bytes
 MAX_VALUES = 250_000_000
 MAX_BYTES = 2**31
 XDMF_SUFFIXES = (".xdmf", ".xmf")
-MESH_SUFFIXES = (".msh", *XDMF_SUFFIXES)
+GMSH_SUFFIXES = (".msh", ".msh2", ".msh4")
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "latin_1"]
 
 
@@ -77,6 +77,10 @@ def count_cells(shape: Sequence[int]) -> int:
 
 def times(shape: Iterable[int]) -> str:
     return " x ".join(str(length) for length in shape)
+
+
+def spell_point(point: Iterable[float]) -> str:
+    return "(" + ", ".join(f"{x:g}" for x in point) + ")"
 
 
 def listing(items: Iterable[object], most: int = 20) -> str:

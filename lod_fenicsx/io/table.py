@@ -29,6 +29,7 @@ class Table:
     names: list[str]
     decimal: str | None = "."
     usual_decimal: str | None = None
+    heading: str = ""  # All that stands above the rows
 
     def numbers(self, words: Sequence[str]) -> np.ndarray:
         """The values of some of this table's words."""
@@ -112,6 +113,7 @@ def split_table(text: str, decimal: str | None, cells: int | None, keyword: Keyw
         headers += [_WORD_AND_UNIT.findall(" ".join(header)) for header in headers]
     headers.sort(key=lambda header: _likeness_to_names(header, keyword), reverse=True)
     table = Table(rows[start:], numbers[start:], [], decimal, "," if delimiter == ";" else None)
+    table.heading = "\n".join(text.split("\n", numbers[start])[: numbers[start] - 1])
     _name_columns(table, headers)
     if delimiter == "," and not (
         decimal or table.names or cells == sum(map(len, table.without_margins().rows))

@@ -1,5 +1,6 @@
 """Lays rows of numbers on a grid: as a table, as one row for each cell, or as one run of values."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -7,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from .field import Field, Keyword, Shape, even_spacing
-from .positions import order_notes, place_by_position
-from .source import count_cells, times
+from .positions import looks_like_positions, order_notes, place_by_position
+from .source import count_cells, listing, times
 from .spelling import is_number
 from .table import Table, split_table
 
@@ -35,6 +36,8 @@ def read_text(text: str, shape: Shape | None, keyword: Keyword, decimal: str | N
     if shape is None:
         _require_table(table, keyword)
         notes = [] if table is whole else [_margin_note(whole)]
+        if groups := _note_on_groups(table, least=2):
+            notes.append(f"{groups}, but are read as one picture; give `shape` if they are slices")
         if rest := _without_labels(table):
             notes.append(
                 f"the first column runs evenly, but is read as values; give `shape` as {times(_size(rest))} "
@@ -73,11 +76,40 @@ def _require_table(table: Table, keyword: Keyword) -> None:
         raise ValueError(f"{_uneven_rows(table)}; if the values just run on, give `shape`")
     if keyword is not None or 1 in (width, height) or (width <= 10 and height > 50 * width):
         raise ValueError(f"{height:,} rows of {width:,} do not say how large the grid is; give `shape`")
+    if sign := _sign_of_a_volume(table):
+        raise ValueError(f"{sign}; give `shape`, as {width} x {height} if this is one picture")
+    if columns := looks_like_positions(table):
+        raise ValueError(
+            f"columns {listing(columns)} look like the positions of a list of cells; name them x, y and z "
+            f"in a header, or give `shape` as {width} x {height} if this is a picture"
+        )
     if inner := _without_scales(table):
         raise ValueError(
             f"the first row and column look like coordinates; give `shape` as {times(_size(inner))} "
             f"if they are, or as {times(_size(table))} if they are values"
         )
+
+
+def _sign_of_a_volume(table: Table) -> str | None:
+    """Why the rows seem to be those of several slices."""
+    width, height = _size(table)
+    stated = [int(word) for word in re.findall(r"(?<![\d.])\d{1,9}(?![\d.])", table.heading[:10_000])]
+    for shape in zip(stated, stated[1:], stated[2:]):
+        if min(shape) > 1 and math.prod(shape) == width * height:
+            return f"the header seems to give a volume of {times(shape)}"
+    sizes = [int(word) for word in table.rows[0] if word.isdecimal()]
+    if len(sizes) == width == 3 and min(sizes) > 1 and math.prod(sizes) == width * (height - 1):
+        return f"line {table.lines[0]} seems to give a volume of {times(sizes)}, and must then be removed"
+    return _note_on_groups(table, least=3)
+
+
+def _note_on_groups(table: Table, least: int) -> str | None:
+    """Empty lines or comments that part the rows evenly. A single one may well be chance."""
+    steps, (width, height) = np.diff(table.lines), _size(table)
+    groups = np.diff([0, *np.flatnonzero(steps > steps.min()) + 1, height])
+    if len(groups) < least or np.ptp(groups):
+        return None
+    return f"the rows come in groups, like the slices of a volume of {width} x {groups[0]} x {len(groups)}"
 
 
 def _margin_note(whole: Table) -> str:

@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -55,7 +56,9 @@ def read_tiff(content: bytes, keyword: Keyword) -> Picture:
         planes, _, rows, columns, samples = page.shaped
         pixels = np.moveaxis(stack.reshape(-1, *page.shaped), 1, -1)
         picture = Picture(pixels.reshape(-1, rows, columns, planes * samples), _palette(page))
-        if keyword is None and page.is_shaped and series[0].axes == "SYX":
+        if len(series) == 1 and (ordered := _by_named_axes(stack[0], series[0].axes)) is not None:
+            picture.pixels = ordered
+        elif keyword is None and page.is_shaped and series[0].axes == "SYX":
             # By default, tifffile saves an array of three or four layers as planes of colour.
             picture.pixels = picture.pixels.swapaxes(0, -1)
             picture.notes.append("the colour planes were taken as layers; `keyword` picks a colour")
@@ -65,6 +68,20 @@ def read_tiff(content: bytes, keyword: Keyword) -> Picture:
         if tiff.is_ome and len(series) > 1:
             picture.notes.append(f"the {len(series)} images of the OME-TIFF were taken as one stack")
         return _upright(_calibrated(picture, tiff, page), pages)
+
+
+def _by_named_axes(array: np.ndarray, axes: str) -> np.ndarray | None:
+    """As [page, row, column, channel], if the file's own axes differ from how the pages store them."""
+    if axes.count("X") != 1 or axes.count("Y") != 1:
+        if set(axes) <= set("XYZ") and len(set(axes)) == len(axes) == 2:  # A vertical section
+            return _by_named_axes(array[..., None], axes + ("X" if "Y" in axes else "Y"))
+        return None
+    colours = [i for i, axis in enumerate(axes) if axis == "S" or (axis == "C" and axes.endswith("C"))]
+    others = [i for i, axis in enumerate(axes) if axis not in "XY" and i not in colours]
+    if axes.startswith("S") and axes.endswith("YX"):
+        return None
+    array = array.transpose(*others, axes.index("Y"), axes.index("X"), *colours)
+    return array.reshape(-1, *array.shape[len(others) :][:2], math.prod(array.shape[len(others) + 2 :]))
 
 
 @contextmanager

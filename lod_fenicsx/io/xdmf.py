@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from .mesh_content import CellBlock, MeshContent, collect
+from .mesh_content import CellBlock, MeshContent, can_be_groups, collect
 from .source import count_cells
 
 _KINDS = {
@@ -93,7 +93,7 @@ def _add_attributes(
         except (ValueError, KeyError, OSError) as error:
             notes.append(f"the cell values {name} are damaged, and not read ({error})")
             continue
-        are_whole = rows.shape[1] == 1 and (np.abs(rows) < 2**31).all() and (rows == np.round(rows)).all()
+        are_whole = can_be_groups(rows)
         for block, own in zip(blocks, np.split(rows, ends[:-1])):
             if are_whole and grid in blocks_of and block.groups is None:
                 block.groups = own[:, 0]
@@ -102,7 +102,7 @@ def _add_attributes(
     return list(dict.fromkeys(notes))
 
 
-def _import_h5py() -> ModuleType:
+def import_h5py() -> ModuleType:
     """PETSc makes its HDF5 visible to all libraries, so a wheel of h5py must be told to prefer its own."""
     flags = sys.getdlopenflags()
     sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
@@ -123,7 +123,7 @@ def _data(parent: ElementTree.Element, path: Path) -> np.ndarray:
         name, _, dataset = (item.text or "").strip().rpartition(":")
         if not (path.parent / name).is_file():
             raise FileNotFoundError(f"its data file {name} is missing; put it beside this one")
-        with _import_h5py().File(path.parent / name, "r") as file:
+        with import_h5py().File(path.parent / name, "r") as file:
             if file[dataset].size:
                 count_cells(file[dataset].shape)
             values = file[dataset][()]

@@ -8,14 +8,14 @@ from dolfinx.mesh import Mesh, create_mesh
 from mpi4py import MPI
 
 
-def build_mesh(comm: MPI.Comm, cell_name: str, cells: np.ndarray, x: np.ndarray) -> Mesh:
-    """A mesh whose cells stay on their ranks. Vertices are numbered by the rows of x, rank after rank."""
+def build_mesh(comm: MPI.Comm, cell_name: str, cells: np.ndarray, x: np.ndarray, degree: int = 1) -> Mesh:
+    """A mesh whose cells stay on their ranks. Nodes are numbered by the rows of x, rank after rank."""
 
     def stay(*_: object) -> object:
         return graph.adjacencylist(np.full((len(cells), 1), comm.rank, np.int32))._cpp_object
 
     def with_neighbours(*_: object) -> object:
-        vertices, counts = np.unique(cells, return_counts=True)
+        vertices, counts = np.unique(cells[:, :2], return_counts=True)
         ends = comm.allgather(vertices[counts == 1])
         shared = np.array([np.isin(cells, other).any(axis=1) for other in ends]).reshape(
             comm.size, len(cells)
@@ -25,7 +25,7 @@ def build_mesh(comm: MPI.Comm, cell_name: str, cells: np.ndarray, x: np.ndarray)
         starts = np.append(0, np.cumsum(shared.sum(axis=0))).astype(np.int32)
         return graph.adjacencylist(order[np.nonzero(shared[order].T)[1]], starts)._cpp_object
 
-    element = basix.ufl.element("Lagrange", cell_name, 1, shape=(x.shape[1],))
+    element = basix.ufl.element("Lagrange", cell_name, degree, shape=(x.shape[1],))
     if comm.size == 1:
         return create_mesh(comm, cells, element, x)
     if cell_name == "interval":  # Without ghosts, DOLFINx takes the point between two ranks for a boundary.

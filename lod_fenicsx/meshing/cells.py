@@ -117,7 +117,7 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     cells = np.zeros(len(points), np.int32)
     reference = np.zeros((len(points), mesh.topology.dim))
     priority = np.full(len(points), -np.inf)
-    point, cell, found, gap = (_in_curved_cells if is_curved(mesh) else _in_straight_cells)(mesh, points)
+    point, cell, found, gap = holders(mesh, points)
     middles = mesh.geometry.x[corner_nodes(mesh)[cell]].mean(axis=1)
     score = np.where(gap > 0, -1e200 * gap, middles @ OBLIQUE)
     np.maximum.at(priority, point, score)
@@ -126,8 +126,12 @@ def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     return cells, reference, priority
 
 
+def holders(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The pairs of a point and an owned cell that holds it, the reference coordinates, and the gap."""
+    return (_in_curved_cells if is_curved(mesh) else _in_straight_cells)(mesh, points)
+
+
 def _in_straight_cells(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The pairs of a point and a cell that holds it, with the reference coordinates and the gap between."""
     corners = cell_corners(mesh)
     lower, upper = corners.min(axis=0), corners.max(axis=0)
     padding = TOLERANCE * (upper - lower).max(initial=0)

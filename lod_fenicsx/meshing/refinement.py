@@ -13,8 +13,8 @@ from mpi4py import MPI
 from ..runtime.parallel import Route, start_and_total
 from .building import build_mesh
 from .capacity import require_mesh_memory
-from .cells import cell_corners, owned_cell_nodes, require_straight
-from .subdivision import children, parent_entities
+from .cells import cell_corners, coordinate_element, corner_nodes, owned_cell_nodes, require_supported
+from .subdivision import Span, child_nodes, children, node_spans, parent_entities
 
 
 class Refinement(NamedTuple):
@@ -30,11 +30,13 @@ def refine(
 ) -> Refinement:
     """Halve every edge `times` times, so that H/h = 2**times. Returns (mesh, cell_tags, facet_tags).
 
-    Quadrilaterals and hexahedra are cut in reference coordinates. The fine mesh has no ghost cells, except in
-    1D. With `times=0` it is the coarse mesh itself.
+    Cells are cut in reference coordinates, so curved ones of degree 2 keep their shape. The fine mesh has no
+    ghost cells, except in 1D. With `times=0` it is the coarse mesh itself.
     """
     comm, cell, dim = coarse_mesh.comm, coarse_mesh.basix_cell(), coarse_mesh.topology.dim
-    require_straight(coarse_mesh)
+    require_supported(coarse_mesh)
+    if (degree := coordinate_element(coarse_mesh).degree) > 2:
+        raise ValueError(f"The mesh has curved cells of degree {degree}. Use a geometry of degree 1 or 2.")
     if not isinstance(times, Integral) or times < 0:
         raise ValueError(f"times must be a whole number from 0 up, not {times!r}.")
     _check_tags(coarse_mesh, cell_tags, dim, "cell_tags")
@@ -48,8 +50,9 @@ def refine(
 
     nodes = coarse_mesh.geometry.index_map()
     numbers = nodes.local_to_global(np.arange(nodes.size_local + nodes.num_ghosts, dtype=np.int32))
-    cells = numbers[owned_cell_nodes(coarse_mesh)]
+    cells = numbers[corner_nodes(coarse_mesh)]
     corners = cell_corners(coarse_mesh).swapaxes(0, 1)
+    curved = coarse_mesh.geometry.x[owned_cell_nodes(coarse_mesh), : corners.shape[2]] if degree > 1 else None
     tags = {t.dim: t for t in (cell_tags, facet_tags) if t is not None}
     values = {d: np.unique(np.concatenate(comm.allgather(np.unique(t.values)))) for d, t in tags.items()}
     labels = {d: _labels(coarse_mesh, t, values[d]) for d, t in tags.items()}
@@ -57,6 +60,8 @@ def refine(
         # Sorted corners make the result independent of the numbering, and cut a cube's six into their like.
         order = np.arange(len(cells))[:, None], np.lexsort(corners.transpose(2, 0, 1)[::-1])
         cells, corners = cells[order], corners[order]
+        if curved is not None:
+            curved = curved[order[0], _tetrahedron_nodes(order[1])]
         if facet_tags is not None:
             labels[dim - 1] = labels[dim - 1][order]  # Facet i lies opposite corner i.
 
@@ -65,10 +70,14 @@ def refine(
         start, total = start_and_total(comm, len(cells))
         even = Route(comm, (start + np.arange(len(cells))) * comm.size // total)
         cells, corners = even.send(cells), even.send(corners)
+        if curved is not None:
+            curved = even.send((child_nodes(cell) @ curved[:, None]).reshape(-1, *curved.shape[1:]))
         labels = {d: even.send(_inherit(labels[d], parent_entities(cell, d))) for d in labels}
 
     del corners
-    mesh = build_mesh(comm, cell.name, cells, x)
+    if curved is not None:
+        cells, x = _number_spans(comm, cells, node_spans(cell), curved)
+    mesh = build_mesh(comm, cell.name, cells, x, degree)
     rows = mesh.topology.original_cell_index[: len(cells)] - start_and_total(comm, len(cells))[0]
     fine_tags = {d: _tags(mesh, d, labels[d][rows], values[d], tags[d].name) for d in tags}
     return Refinement(mesh, fine_tags.get(dim), fine_tags.get(dim - 1))
@@ -80,13 +89,28 @@ def _halve(
     """The children's vertex numbers and corners, and this rank's share of the new vertices."""
     family = children(cell)
     spans = sorted(set(itertools.chain(*family)))
+    points = np.stack([_centre(corners[:, span]) for span in spans], axis=1)
+    numbers, x = _number_spans(comm, cells, spans, points)
+    picks = [[spans.index(span) for span in child] for child in family]
+    return numbers[:, picks].reshape(-1, cells.shape[1]), points[:, picks].reshape(-1, *corners.shape[1:]), x
+
+
+def _number_spans(
+    comm: MPI.Comm, cells: np.ndarray, spans: list[Span], points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Numbers for a point in each of these parts of each cell, and this rank's share of the points."""
     count = comm.allreduce(int(cells.max(initial=0)) + 1, MPI.MAX)
     keys = np.stack([_key(cells[:, span], count) for span in spans], axis=1)
-    points = np.stack([_centre(corners[:, span]) for span in spans], axis=1)
     numbers, x = _number(comm, keys.ravel(), points.reshape(-1, points.shape[2]))
-    picks = [[spans.index(span) for span in child] for child in family]
-    cells = numbers.reshape(keys.shape)[:, picks].reshape(-1, cells.shape[1])
-    return cells, points[:, picks].reshape(-1, *corners.shape[1:]), x
+    return numbers.reshape(keys.shape), x
+
+
+def _tetrahedron_nodes(corners: np.ndarray) -> np.ndarray:
+    """The order of the ten nodes that goes with an order of the corners."""
+    first, last = np.array([(span[0], span[-1]) for span in node_spans(basix.CellType.tetrahedron)]).T
+    between = np.empty((4, 4), int)
+    between[first, last] = between[last, first] = range(10)
+    return between[corners[:, first], corners[:, last]]
 
 
 def _key(vertices: np.ndarray, count: int) -> np.ndarray:

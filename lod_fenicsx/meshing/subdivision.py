@@ -49,3 +49,20 @@ def parent_entities(cell: basix.CellType, dim: int) -> np.ndarray:
         return next((i for i, entity in enumerate(entities) if corners <= set(entity)), -1)
 
     return np.array([[holder([child[v] for v in entity]) for entity in entities] for child in children(cell)])
+
+
+def node_spans(cell: basix.CellType) -> list[Span]:
+    """The parts that hold the nodes of a cell of degree 2, in Basix's order."""
+    parts = basix.topology(cell)[: 2 if cell.name in _SIMPLEX_CHILDREN else None]
+    return [tuple(span) for span in itertools.chain(*parts)]
+
+
+def child_nodes(cell: basix.CellType) -> np.ndarray:
+    """For cells of degree 2: the weight of each of the parent's nodes, indexed [child, node, parent's]."""
+    element, corners = basix.create_element(basix.ElementFamily.P, cell, 2), basix.geometry(cell)
+    weights = []
+    for child in children(cell):
+        own = np.array([corners[list(span)].mean(axis=0) for span in child])
+        nodes = np.array([own[list(span)].mean(axis=0) for span in node_spans(cell)])
+        weights.append(element.tabulate(0, nodes)[0, :, :, 0])
+    return np.round(weights, 12)  # They are multiples of 1/512.

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..runtime.memory import require_memory
 from .energy import EXTREME_CONTRAST, least_energies
-from .networks import conforming, two_point
+from .networks import Network, conforming, two_point
 from .paths import Paths
 from .samples import Samples
 
@@ -46,24 +46,37 @@ def bound(
     for samples, grounded, driven in _problems(paths, conditions, axes):
         samples, scale = _normalised(samples)
         samples = samples.refined(refine)
-        tolerance = UPPER_TOLERANCE if upper else LOWER_TOLERANCE
-        energies, excess = least_energies(
-            comm,
-            (conforming if upper else two_point)(comm, samples, grounded),
-            gradients=np.eye(dim)[driven, None] * paths.percolates,
-            tolerance=FINE_TOLERANCE if samples.values[0].size <= FEW_CELLS else tolerance,
-            floats=samples.periodic,
+        network = (conforming if upper else two_point)(comm, samples, grounded)
+        gradients, cells = np.eye(dim)[driven, None] * paths.percolates, samples.values[0].size
+        energies = bounding_energies(
+            comm, network, gradients, samples.volumes(), cells, samples.periodic, upper
         )
-        margins = ROUND_OFF * diagonal_of(energies) + (0 if upper else SAFETY * excess)
-        energies += (1 if upper else -1) * margins[:, None] * np.eye(len(driven))
-        energies /= samples.volumes()[:, None, None]
-        if (diagonal_of(energies)[paths.percolates[:, driven]] < LEAST_SHARE).any():
-            raise ValueError(
-                f"The effective conductivity is below {LEAST_SHARE:g} of the largest value, where round-off "
-                f"decides it. {EXTREME_CONTRAST}"
-            )
+        del network  # Its memory is needed for the next.
         result[:, *np.ix_(driven, driven)] = energies * scale[:, None, None]
     return result
+
+
+def bounding_energies(
+    comm: MPI.Comm,
+    network: Network,
+    gradients: np.ndarray,
+    volumes: np.ndarray,
+    cells: int,
+    floats: bool,
+    upper: bool,
+) -> np.ndarray:
+    """Those of `least_energies` for each volume, moved to the safe side. The largest conductivity is 1."""
+    tolerance = FINE_TOLERANCE if cells <= FEW_CELLS else UPPER_TOLERANCE if upper else LOWER_TOLERANCE
+    energies, excess = least_energies(comm, network, gradients, tolerance, floats)
+    margins = ROUND_OFF * diagonal_of(energies) + (0 if upper else SAFETY * excess)
+    energies += (1 if upper else -1) * margins[:, None] * np.eye(len(gradients))
+    energies /= volumes[:, None, None]
+    if (diagonal_of(energies)[gradients.any(axis=2).T] < LEAST_SHARE).any():
+        raise ValueError(
+            f"The effective conductivity is below {LEAST_SHARE:g} of the largest value, where round-off "
+            f"decides it. {EXTREME_CONTRAST}"
+        )
+    return energies
 
 
 def _problems(

@@ -88,6 +88,20 @@ def upscale(
     lower, upper, percolates, porosity = (
         each if blocks is not None else each[(0,) * len(shape)] for each in found
     )
+    sides = tuple(np.add.reduceat(along, cut[:-1]) for along, cut in zip(widths, cuts))
+    return summarise(lower, upper, percolates, porosity, array, sides, refine)
+
+
+def summarise(
+    lower: np.ndarray,
+    upper: np.ndarray,
+    percolates: np.ndarray,
+    porosity: np.ndarray,
+    array: np.ndarray,
+    sides: tuple[np.ndarray, ...],
+    refine: int,
+) -> Upscaled:
+    """What follows from the bounds for the conductivities in `array`, with the warnings."""
     tensor = estimate(lower, upper)
     least, most = array.min(where=array > 0, initial=np.inf), array.max()
     _warn_of_doubts(widest_ratio(lower, upper), percolates, refine)
@@ -97,7 +111,6 @@ def upscale(
         along = diagonal_of(tensor)
         formation_factor = np.divide(most, along, out=np.full(along.shape, np.inf), where=percolates)
         tortuosity = np.where(percolates, porosity[..., None], 1) * formation_factor
-    sides = tuple(np.add.reduceat(along, cut[:-1]) for along, cut in zip(widths, cuts))
     return Upscaled(tensor, lower, upper, percolates, porosity, formation_factor, tortuosity, sides)
 
 

@@ -14,11 +14,10 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..runtime.compiled import compiled
 from ..runtime.multigrid import anchor, connected_parts, multigrid
 from ..runtime.parallel import share
 from ..runtime.petsc import destroying, summed_matrix
-from .networks import Links, Network
+from .networks import CellLinks, Links, Network
 
 MOST_STEPS = 200
 MOST_RESTARTS = 5
@@ -86,9 +85,8 @@ class _System:
             self._scatter.scatter(vec, self._near_vec)
         self._near[-1] = 0
         flows, energy, result = np.zeros(len(self._near)), np.zeros(self.count), np.zeros(len(w))
-        for links, slopes in zip(self.links, gradient.T):
-            coupling = tuple(map(tuple, links.coupling))  # A tuple's length is known to the compiler.
-            _add_flows(*links[:-1], coupling, slopes.copy(), self._near, flows, energy)
+        for links in self.links:
+            links.add_flows(gradient, self._near, flows, energy)
         self._near[:] = flows
         with self.vec(result) as vec:
             self._scatter.scatter(self._near_vec, vec, addv=True, mode=PETSc.ScatterMode.REVERSE)
@@ -97,35 +95,6 @@ class _System:
     def dot(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """For each sample."""
         return self.comm.allreduce(np.bincount(self.sample, first * second, self.count))
-
-
-@compiled
-def _add_flows(
-    tails: np.ndarray,
-    heads: np.ndarray,
-    conductance: np.ndarray,
-    length: np.ndarray,
-    sample: np.ndarray,
-    coupling: tuple[tuple[float, ...], ...],
-    slopes: np.ndarray,
-    w: np.ndarray,
-    flows: np.ndarray,
-    energy: np.ndarray,
-) -> None:
-    drops = np.empty(len(coupling))
-    for b in range(len(tails)):
-        rise, work = slopes[sample[b]] * length[b], 0.0
-        for i in range(len(coupling)):
-            drops[i] = w[heads[b, i]] - w[tails[b, i]] + rise
-        for i in range(len(coupling)):
-            flow = 0.0
-            for j in range(len(coupling)):
-                flow += coupling[i][j] * drops[j]
-            flow *= conductance[b]
-            flows[heads[b, i]] += flow
-            flows[tails[b, i]] -= flow
-            work += flow * drops[i]
-        energy[sample[b]] += work
 
 
 @contextmanager
@@ -159,8 +128,8 @@ def _uncoupled_entries(system: _System) -> sp.coo_array:
     return sp.coo_array((np.concatenate([-between.data, diagonal]), (rows, columns)), (system.total,) * 2)
 
 
-def _conductances(links: Links, size: int) -> sp.csr_array:
-    each = links.conductance[:, None] / len(links.coupling) * (links.tails != links.heads)
+def _conductances(links: Links | CellLinks, size: int) -> sp.csr_array:
+    each = links.uncoupled() * (links.tails != links.heads)
     return sp.csr_array((each.ravel(), (links.tails.ravel(), links.heads.ravel())), (size, size))
 
 

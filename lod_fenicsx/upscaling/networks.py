@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from ..runtime.compiled import compiled
 from ..runtime.parallel import share
 from .corners import GROUND, Corners, lower_corners
 from .samples import Samples, at
@@ -30,12 +31,42 @@ class Links(NamedTuple):
     length: np.ndarray
     sample: np.ndarray
     coupling: np.ndarray
+    axis: int
+
+    def add_flows(self, gradient: np.ndarray, w: np.ndarray, flows: np.ndarray, energy: np.ndarray) -> None:
+        """Add to the unknowns' outflows and the samples' energies, for a gradient [sample, axis]."""
+        coupling = tuple(map(tuple, self.coupling))  # A tuple's length is known to the compiler.
+        _add_flows(*self[:5], coupling, gradient[:, self.axis].copy(), w, flows, energy)
+
+    def uncoupled(self) -> np.ndarray:
+        """Each link's share of its bundle's conductance."""
+        return self.conductance[:, None] / len(self.coupling)
+
+
+class CellLinks(NamedTuple):
+    """The same for the cells of one sample, each with links in any direction and a coupling of its own."""
+
+    tails: np.ndarray
+    heads: np.ndarray
+    vectors: np.ndarray
+    coupling: np.ndarray
+    lumped: np.ndarray
+
+    def add_flows(self, gradient: np.ndarray, w: np.ndarray, flows: np.ndarray, energy: np.ndarray) -> None:
+        drops = w[self.heads] - w[self.tails] + self.vectors @ gradient[0]
+        along = np.einsum("cij,cj->ci", self.coupling, drops)
+        for ends, sign in ((self.heads, 1), (self.tails, -1)):
+            flows += sign * np.bincount(ends.ravel(), along.ravel(), len(flows))
+        energy += np.vdot(drops, along)
+
+    def uncoupled(self) -> np.ndarray:
+        return self.lumped
 
 
 class Network(NamedTuple):
     """The links along each axis, and how many unknowns each sample has. They are numbered in that order."""
 
-    links: list[Links]
+    links: Sequence[Links | CellLinks]
     sizes: np.ndarray
 
 
@@ -51,7 +82,7 @@ def conforming(comm: MPI.Comm, samples: Samples, grounded: Sequence[int]) -> Net
         lower = np.array(lower_corners(samples.dim, axis))
         tails, heads = numbers.take(lower, axis=1), numbers.take(lower + 2**axis, axis=1)
         conductance = samples.component(axis).take(cells) * volumes / length**2
-        links.append(Links(tails, heads, conductance, length, sample, coupling))
+        links.append(Links(tails, heads, conductance, length, sample, coupling, axis))
     return Network(links, corners.counts.reshape(samples.count, -1).sum(axis=1, dtype=int))
 
 
@@ -83,8 +114,37 @@ def two_point(comm: MPI.Comm, samples: Samples, grounded: Sequence[int]) -> Netw
             ends = (own[outer], ground) if end else (ground, own[outer])
             parts.append((*ends, area[outer] * values.take(cells[outer]) / half, half, sample[outer]))
         tails, heads, conductance, length, owner = map(np.concatenate, zip(*parts))
-        links.append(Links(tails[:, None], heads[:, None], conductance, length, owner, np.ones((1, 1))))
+        links.append(Links(tails[:, None], heads[:, None], conductance, length, owner, np.ones((1, 1)), axis))
     return Network(links, conducts.reshape(samples.count, -1).sum(axis=1))
+
+
+@compiled
+def _add_flows(
+    tails: np.ndarray,
+    heads: np.ndarray,
+    conductance: np.ndarray,
+    length: np.ndarray,
+    sample: np.ndarray,
+    coupling: tuple[tuple[float, ...], ...],
+    slopes: np.ndarray,
+    w: np.ndarray,
+    flows: np.ndarray,
+    energy: np.ndarray,
+) -> None:
+    drops = np.empty(len(coupling))
+    for b in range(len(tails)):
+        rise, work = slopes[sample[b]] * length[b], 0.0
+        for i in range(len(coupling)):
+            drops[i] = w[heads[b, i]] - w[tails[b, i]] + rise
+        for i in range(len(coupling)):
+            flow = 0.0
+            for j in range(len(coupling)):
+                flow += coupling[i][j] * drops[j]
+            flow *= conductance[b]
+            flows[heads[b, i]] += flow
+            flows[tails[b, i]] -= flow
+            work += flow * drops[i]
+        energy[sample[b]] += work
 
 
 def _own(comm: MPI.Comm, marks: np.ndarray) -> np.ndarray:

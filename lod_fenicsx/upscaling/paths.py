@@ -58,24 +58,31 @@ def _clusters(samples: Samples) -> tuple[np.ndarray, int]:
 
 
 def _windings(samples: Samples, labels: np.ndarray, count: int) -> np.ndarray:
-    """Whether each cluster, with those that it joins across the ends, is endless along each axis.
+    pairs = {}
+    for axis in range(samples.dim):
+        joined = samples.joined(axis)[at(axis, -1)]
+        pairs[axis] = labels[at(axis, -1)][joined], labels[at(axis, 0)][joined]
+    return windings(pairs, count + 1, samples.dim)
+
+
+def windings(pairs: dict[int, tuple[np.ndarray, np.ndarray]], count: int, dim: int) -> np.ndarray:
+    """Whether each cluster is endless along each axis, given those that join across that axis's ends.
 
     It is if a walk from cluster to cluster comes back to one of them in another period.
     """
     steps = defaultdict(list)
-    for axis, step in enumerate(np.eye(samples.dim, dtype=int)):
-        joined = samples.joined(axis)[at(axis, -1)]
-        lasts, firsts = (labels[at(axis, end)][joined].tolist() for end in (-1, 0))
-        for last, first in set(zip(lasts, firsts)):
+    for axis, (lasts, firsts) in pairs.items():
+        step = np.eye(dim, dtype=int)[axis]
+        for last, first in set(zip(lasts.tolist(), firsts.tolist())):
             steps[last].append((first, step))
             steps[first].append((last, -step))
 
-    winds = np.zeros((count + 1, samples.dim), bool)
+    winds = np.zeros((count, dim), bool)
     periods: dict[int, np.ndarray] = {}
     for start in steps:
         if start in periods:
             continue
-        periods[start], walk, is_endless = np.zeros(samples.dim, int), [start], np.zeros(samples.dim, bool)
+        periods[start], walk, is_endless = np.zeros(dim, int), [start], np.zeros(dim, bool)
         for cluster in walk:
             for neighbour, step in steps[cluster]:
                 if neighbour not in periods:

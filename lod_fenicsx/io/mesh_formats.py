@@ -1,0 +1,142 @@
+"""Tells which format a mesh file has. meshio reads those that need no reader of their own."""
+
+import contextlib
+import io
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .abaqus import read_abaqus
+from .gmsh import read_gmsh
+from .mesh_content import CellBlock, MeshContent, can_be_groups, collect, with_sets
+from .source import GMSH_SUFFIXES, XDMF_SUFFIXES, decode, listing, naming, read_bytes, suffix
+from .xdmf import import_h5py, read_xdmf
+
+# By suffix, meshio's module
+_MESHIO = {
+    ".mesh": "medit",
+    ".meshb": "medit",
+    ".vtk": "vtk",
+    ".vtu": "vtu",
+    ".med": "med",
+    ".bdf": "nastran",
+    ".nas": "nastran",
+    ".su2": "su2",
+    ".ugrid": "ugrid",
+    ".avs": "avsucd",
+}
+_MEDIT_CORNERS = {
+    "Edges": 2,
+    "Triangles": 3,
+    "Quadrilaterals": 4,
+    "Tetrahedra": 4,
+    "Pyramids": 5,
+    "Prisms": 6,
+    "Hexahedra": 8,
+    "Hexaedra": 8,
+}
+# The cell values in which programs keep their groups. Those that meshio names with a colon are nothing else.
+_GROUPS = (
+    "gmsh:physical",
+    "medit:ref",
+    "nastran:ref",
+    "su2:tag",
+    "ugrid:ref",
+    "avsucd:material",
+    "cell_tags",
+)
+
+
+def is_mesh(path: Path) -> bool:
+    """By its suffix. Many programs call their tables .inp, but Abaqus's keywords start with a star."""
+    if suffix(path) != ".inp":
+        return suffix(path) in (*GMSH_SUFFIXES, *XDMF_SUFFIXES, *_MESHIO)
+    with naming(path):
+        return bool(re.search(r"(?im)^\s*\*(node|include)\b", decode(read_bytes(path))))
+
+
+def read_content(path: Path) -> MeshContent:
+    with naming(path):
+        content, kind = read_bytes(path), suffix(path)
+        if not content:
+            raise ValueError("the file is empty")
+        if kind in XDMF_SUFFIXES:
+            return read_xdmf(path, content)
+        if kind in GMSH_SUFFIXES or b"$MeshFormat" in content[:1000]:
+            return read_gmsh(content)
+        if kind == ".inp":
+            return read_abaqus(path, decode(content))
+        if kind in _MESHIO:
+            return _from_meshio(_read_with_meshio(path, content))
+        raise ValueError(f"a mesh's name must end in one of {listing(['.msh', '.xdmf', '.inp', *_MESHIO])}")
+
+
+def _read_with_meshio(path: Path, content: bytes) -> Any:
+    import meshio
+
+    kind = suffix(path)
+    if kind == ".mesh":
+        content = _plain_medit(decode(content)).encode()
+    elif kind == ".vtk" and not re.search(rb"(?im)^BINARY", content[:1000]):
+        content = decode(content).encode()
+    if kind == ".vtu" and content.count(b"<Piece") > 1:
+        raise ValueError(
+            "the file holds a mesh in several pieces; merge them, as ParaView's Clean to Grid does"
+        )
+    if kind == ".med":
+        import_h5py()
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
+        copy = Path(folder, path.name.lower().removesuffix(".gz"))  # meshio needs a real file.
+        copy.write_bytes(content)
+        return getattr(meshio, _MESHIO[kind]).read(str(copy))
+
+
+def _plain_medit(text: str) -> str:
+    """The format is free, but meshio wants each keyword and count on a line, and refuses most keywords."""
+    _, *parts = re.split(r"(?<!\S)([A-Z][a-z]\w+)", re.sub(r"#.*", "", text))
+    sections = {keyword: body.split() for keyword, body in zip(parts[::2], parts[1::2])}
+    if curved := [keyword for keyword in sections if re.fullmatch(r"[A-Za-z]+[PQ]\d", keyword)]:
+        raise ValueError(f"Medit's {listing(curved)} are not read; save the mesh in Gmsh's format")
+    if not (sections.get("Dimension") and sections.get("Vertices")):
+        raise ValueError("this is not a Medit mesh: it has no Dimension or no Vertices")
+    dim = int(sections["Dimension"][0])
+    lines = ["MeshVersionFormatted 2", f"Dimension {dim}"]
+    for keyword, width in {"Vertices": dim, **_MEDIT_CORNERS}.items():
+        count, *words = sections.get(keyword) or ["0"]
+        if len(words) != int(count) * (width + 1):
+            raise ValueError(
+                f"{count} {keyword} do not fit {len(words):,} numbers, so the file may be cut short"
+            )
+        lines += [keyword, count, " ".join(words)] if words else []
+    return "\n".join([*lines, "End\n"])
+
+
+def _from_meshio(mesh: Any) -> MeshContent:
+    blocks = [CellBlock(cells.type, np.asarray(cells.data, np.int64)) for cells in mesh.cells]
+    values = {
+        name: [np.asarray(part, float).reshape(len(block.nodes), -1) for part, block in zip(parts, blocks)]
+        for name, parts in mesh.cell_data.items()
+    }
+    whole = [name for name, parts in values.items() if all(map(can_be_groups, parts))]
+    known = [name for name in _GROUPS if name in whole]
+    groups = next(iter(known or [name for name in whole if ":" not in name]), None)
+    for name, parts in values.items():
+        for block, rows in zip(blocks, parts):
+            if name == groups:
+                block.groups = rows[:, 0]
+            if ":" not in name and name not in known:
+                block.add_values(name, rows)
+    # MED names the families that its groups are made of.
+    sets = [
+        (name, CellBlock(block.kind, block.nodes[block.groups == number]))
+        for number, names in getattr(mesh, "cell_tags", {}).items()
+        for name in names
+        for block in blocks
+        if block.groups is not None
+    ]
+    at_nodes = [name for name in mesh.point_data if ":" not in name and name != "point_tags"]
+    notes = [f"values at nodes are not read ({listing(at_nodes)})"] if at_nodes else []
+    return collect(np.asarray(mesh.points, float), *with_sets(blocks, sets), notes)
