@@ -101,7 +101,7 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("subdomains", [1, 2, 9])
+@pytest.mark.parametrize("subdomains", [None, 1, 2, 9])
 @pytest.mark.parametrize(
     ("mesh", "options", "axes", "motions"),
     [
@@ -130,7 +130,7 @@ def test_solutions_are_those_of_the_merged_matrices(mesh, options, axes, motions
     )
 
 
-@pytest.mark.parametrize("subdomains", [1, 4])
+@pytest.mark.parametrize("subdomains", [None, 1, 4])
 def test_a_uniform_medium_does_not_answer_a_mean_gradient(subdomains):
     case = Case(A=lambda x: 1 + 0 * x[0], mesh=jittered(), dirichlet=None)
     case.L = mean_strain(case)
@@ -183,6 +183,22 @@ def test_eigenvalues_are_those_of_the_merged_matrices():
     assert space.eigenpairs(case.m, 6)[0] == pytest.approx(exact, rel=1e-2, abs=1e-8 * exact[-1])
 
 
+@pytest.mark.slow
+def test_heat_from_a_source_on_the_faces_spreads_to_both_sides():
+    case, times = (
+        Case(box("triangle", (24, 24)), A=lambda x: 1 + 0 * x[0], dirichlet=None),
+        np.linspace(0, 0.05, 6),
+    )
+    space = case.space(periodic=[0, 1], subdomains=9, mass=case.m, max_eigenvalue=400.0)
+
+    def outputs(x):
+        source = lod.MovingSource(lambda d: 0.04 - np.sum(d**2, axis=0), lambda t: (x + t, 0.5), 0.2, times)
+        model = space.model([source], [((x + shift) % 1, 0.5) for shift in (-0.125, 0.125, 0.5)])
+        return model.heat(times, lambda t: [1]).outputs[-1]
+
+    assert outputs(0) == pytest.approx(outputs(0.5), rel=1e-2)
+
+
 def test_an_update_on_one_face_reaches_the_other():
     case = Case(jittered(n=24), dirichlet=bottom)
     options = {"periodic": [0], "subdomains": 36, "layers": 1}
@@ -215,7 +231,7 @@ def test_a_condition_on_one_face_holds_on_both():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("subdomains", [4])
+@pytest.mark.parametrize("subdomains", [None, 1, 4])
 def test_a_fibre_with_rounded_coordinates_still_turns_about_its_axis(subdomains):
     def rounded(points):
         return points + np.random.default_rng(0).uniform(-1e-6, 1e-6, points.shape)

@@ -33,8 +33,7 @@ class Conduction(NamedTuple):
         """The axes of each entry of the strain."""
         return [(axis,) for axis in range(self.dim)]
 
-    @property
-    def free_strain(self) -> Expression | None:
+    def warming(self) -> tuple[Expression, Expression] | None:
         return None
 
     def strain(self, u: Expression) -> Expression:
@@ -49,11 +48,11 @@ class Conduction(NamedTuple):
 
 
 class Elasticity(NamedTuple):
-    """In Voigt's order, with engineering shear strains. `swelling` is the free strain along every axis."""
+    """In Voigt's order, with engineering shear strains. `pressure` is what a degree of warming causes."""
 
     lame: fem.Function
     shear: fem.Function
-    swelling: fem.Function | None
+    pressure: fem.Function | None
 
     @property
     def dim(self) -> int:
@@ -67,18 +66,19 @@ class Elasticity(NamedTuple):
     def indices(self) -> Indices:
         return VOIGT[self.dim]
 
-    @property
-    def free_strain(self) -> Expression | None:
-        if self.swelling is None:
+    def warming(self) -> tuple[Expression, Expression] | None:
+        """The elastic strain and the stress in a body that cannot move, if it is warmed by one degree."""
+        if self.pressure is None:
             return None
-        return ufl.as_vector([self.swelling if i == j else 0 for i, j in self.indices])
+        stress = ufl.as_vector([-self.pressure if i == j else 0 for i, j in self.indices])
+        return stress / (self.dim * self.lame + 2 * self.shear), stress
 
     def strain(self, u: Expression) -> Expression:
         return ufl.as_vector([u[i].dx(i) if i == j else u[i].dx(j) + u[j].dx(i) for i, j in self.indices])
 
     def stress(self, strain: Expression) -> Expression:
-        pressure = self.lame * sum(strain[i] for i in range(self.dim))
-        normal = [pressure + 2 * self.shear * strain[i] for i in range(self.dim)]
+        of_volume = self.lame * sum(strain[i] for i in range(self.dim))
+        normal = [of_volume + 2 * self.shear * strain[i] for i in range(self.dim)]
         return ufl.as_vector(normal + [self.shear * strain[k] for k in range(self.dim, len(self.indices))])
 
     def borne_along(self, directions: np.ndarray) -> np.ndarray:

@@ -12,14 +12,14 @@ from .unit_cell import Response
 class Phases(NamedTuple):
     """The moduli of some cells or materials, in a unit of their own. All are zero in a void.
 
-    In 2D they are those of plane strain, where a phase swells more in the plane as it cannot across it.
+    `pressure` is that in a phase which is warmed by one degree and cannot move, if its expansion is known.
     """
 
     dim: int
     unit: float
     lame: np.ndarray
     shear: np.ndarray
-    swelling: np.ndarray | None
+    pressure: np.ndarray | None
 
     @classmethod
     def of(
@@ -38,12 +38,12 @@ class Phases(NamedTuple):
         is_void, unit = young == 0, float(young.max()) or 1.0
         is_stable = (poisson > -1) & (poisson < 0.5)
         require(is_void | is_stable, poisson, "`poisson` must be above -1 and below 0.5 in a solid")
-        poisson, swelling = np.where(is_void, 0, poisson), None
+        young, poisson, pressure = young / unit, np.where(is_void, 0, poisson), None
         if expansion is not None:
             require(is_void | np.isfinite(expansion), expansion, "`expansion` must be finite in a solid")
-            swelling = np.where(is_void, 0, expansion) * (1 + poisson * (dim == 2))
-        shear = young / unit / (2 + 2 * poisson)
-        return cls(dim, unit, shear * 2 * poisson / (1 - 2 * poisson), shear, swelling)
+            pressure = np.where(is_void, 0, expansion) * young / (1 - 2 * poisson)
+        shear = young / (2 + 2 * poisson)
+        return cls(dim, unit, shear * 2 * poisson / (1 - 2 * poisson), shear, pressure)
 
     def bounds(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For their shares of the volume: Voigt's matrix, Reuss's, and a guess that is seldom too stiff."""
@@ -106,7 +106,7 @@ def constants(response: Response, phases: Phases, voigt: np.ndarray, reuss: np.n
     young = np.array([modulus_under(unit) for unit in units[:dim]])
 
     expansion = None
-    if phases.swelling is not None:
+    if phases.pressure is not None:
         free_strain = -compliance @ response.energies[:-1, -1] * phases.unit
         expansion = as_tensor(free_strain * np.where(pressure, 1, 1 / 2), dim)
     return EffectiveStiffness(

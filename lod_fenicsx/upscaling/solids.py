@@ -15,7 +15,7 @@ from .corners import Corners
 from .pores import pore_mesh
 from .samples import Samples
 
-STEPS = 2.0**32  # Widths are whole multiples of so small a part of the least, and so add up exactly.
+STEPS = 2.0**32  # Widths are whole multiples of so small a part of the least, which hides their round-off.
 
 
 class Solid(NamedTuple):
@@ -27,6 +27,7 @@ class Solid(NamedTuple):
         sources: For each owned cell, the one of the grid or mesh that it was made from.
         names: If the cell is periodic: for each node of each cell, a number that only its images share.
         unit: The length that 1 stands for in the mesh.
+        is_even: Whether all cells have one shape.
     """
 
     mesh: Mesh
@@ -34,6 +35,7 @@ class Solid(NamedTuple):
     sources: np.ndarray
     names: np.ndarray | None
     unit: float = 1.0
+    is_even: bool = False
 
     def function(self, values: np.ndarray) -> fem.Function:
         """From a value for each cell of the grid or mesh."""
@@ -43,14 +45,14 @@ class Solid(NamedTuple):
 def solid_of_grid(comm: MPI.Comm, sample: Samples, refine: int) -> Solid:
     """The cells with a value, which share a vertex only where faces join them."""
     shape, fine = sample.values.shape[2:], sample.refined(refine)
-    # Cells of exactly one shape share their element matrices.
     unit = min(float(widths.min()) for widths in fine.widths)
     fine = replace(fine, widths=[np.rint(widths / unit * STEPS) / STEPS for widths in fine.widths])
     mesh, cells = pore_mesh(comm, replace(fine, periodic=False))
     box = np.array([np.zeros(sample.dim), [widths.sum() for widths in fine.widths]])
     index = np.unravel_index(cells, fine.values.shape[2:])
     sources = np.ravel_multi_index([along // refine for along in index], shape)
-    return Solid(mesh, box, sources, Corners(fine).of(cells) if sample.periodic else None, unit)
+    names, is_even = Corners(fine).of(cells) if sample.periodic else None, not any(map(np.ptp, fine.widths))
+    return Solid(mesh, box, sources, names, unit, is_even)
 
 
 def solid_of_mesh(mesh: Mesh, is_solid: np.ndarray, is_periodic: bool) -> Solid:

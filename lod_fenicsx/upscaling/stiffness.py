@@ -106,11 +106,11 @@ def solve_solid(
 ) -> Solved:
     """The phases have `shares` of the volume. Without `labels`, each cell is a phase of its own."""
     voigt, reuss, guess = phases.bounds(shares)
-    response = Response.none(len(voigt), len(voigt) + (phases.swelling is not None))
+    response = Response.none(len(voigt), len(voigt) + (phases.pressure is not None))
     if solid:
         solid = solid if labels is None else solid._replace(sources=labels[solid.sources])
-        swelling = None if phases.swelling is None else solid.function(phases.swelling)
-        law = Elasticity(solid.function(phases.lame), solid.function(phases.shear), swelling)
+        pressure = None if phases.pressure is None else solid.function(phases.pressure)
+        law = Elasticity(solid.function(phases.lame), solid.function(phases.shear), pressure)
         response = UnitCell(solid, law, range(phases.dim)).respond(voigt, guess)
     _warn_of_gaps(response, phases.dim)
     return Solved(constants(response, phases, voigt, reuss), solid, phases, response)

@@ -3,7 +3,7 @@
 The unknown w is what the solution adds to the mean strain's own field. An energy has the square of w's error.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import basix
@@ -14,9 +14,10 @@ from dolfinx import fem
 
 from ..decomposition.numbering import node_positions
 from ..decomposition.periodic import face_slack, periodicity_by_names
+from ..fine.elements import VOXELS
 from ..meshing.cells import owned_cells
+from ..multiscale.setting import Setting
 from ..runtime.parallel import warn
-from ..space import MultiscaleSpace, method_of
 from .laws import Expression, Law
 from .solids import Solid
 
@@ -28,7 +29,7 @@ CHUNK = 512  # cells whose strains are held at a time
 
 
 class Response(NamedTuple):
-    """What a unit cell answers to its load cases: each unit strain, and last the law's free strain, if any.
+    """What a unit cell answers to its load cases: each unit strain, and last a warming, if the law has one.
 
     Attributes:
         energies: The mean of one case's stress times another's strain.
@@ -64,23 +65,25 @@ class UnitCell:
         self._V = V = fem.functionspace(mesh, ("Lagrange", degree, law.shape))
         is_affine = degree == 1 and mesh.ufl_cell().is_simplex
         self._quadrature = 0 if is_affine else 2 * degree
-        self._dx = ufl.dx(mesh, degree=self._quadrature)
+        self._dx = ufl.dx(mesh, degree=self._quadrature, metadata=dict(VOXELS) if solid.is_even else None)
         self._slack = face_slack(mesh)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         a = ufl.inner(law.stress(law.strain(u)), law.strain(v)) * self._dx
         if solid.names is None:
             is_held = self._on_faces(node_positions(V))[:, :, held].any(axis=(0, 2))
             bc = fem.dirichletbc(np.zeros(law.shape), np.flatnonzero(is_held).astype(np.int32), V)
-            self._space = MultiscaleSpace(a, bcs=[bc], layers=0)
+            self._setting = Setting(a, [bc], None)
         else:
             periodic = periodicity_by_names(V, solid.names, solid.box[1] - solid.box[0])
-            self._space = MultiscaleSpace(a, periodic=periodic, layers=0)  # type: ignore[arg-type]
+            self._setting = Setting(a, [], None, periodic=periodic)
 
     def respond(self, voigt: np.ndarray, guess: np.ndarray) -> Response:
         """`voigt` bounds the matrix from above. A `guess` that is too stiff costs a second solve."""
         law, borne, entries = self._law, self._borne(), len(self._law.indices)
         imposed = [fem.Constant(self._solid.mesh, unit) for unit in np.diag(1.0 * borne.any(axis=1))]
-        imposed += [] if law.free_strain is None else [-law.free_strain]
+        prestresses = [*map(law.stress, imposed)]
+        if warming := law.warming():
+            imposed, prestresses = [*imposed, warming[0]], [*prestresses, warming[1]]
         if not borne.size:
             return Response.none(entries, len(imposed), len(self._solid.sources))
 
@@ -90,8 +93,9 @@ class UnitCell:
 
         is_small = self._V.dofmap.index_map.size_global * self._V.dofmap.index_map_bs < FEW_DOFS
         tolerance = np.clip(needed(guess), TIGHTEST, FINE_TOLERANCE if is_small else None)
+        solve = self._solver(prestresses)
         while True:
-            energies, stresses = self._measure(imposed, self._solve(imposed, tolerance))
+            energies, stresses = self._measure(imposed, solve(tolerance))
             kept = scipy.linalg.block_diag(borne @ borne.T, np.eye(len(imposed) - entries))
             energies = kept @ energies @ kept
             found = Response((energies + energies.T) / 2, borne, stresses)
@@ -111,8 +115,7 @@ class UnitCell:
 
     def _borne(self) -> np.ndarray:
         """The stresses that the cell bears follow from how its parts hang together, without a threshold."""
-        law, method = self._law, method_of(self._space)
-        mesh, parts = method.mesh, method.problem.motions.parts
+        law, mesh, parts = self._law, self._setting.mesh, self._setting.problem.motions.parts
         if self._solid.names is None:
             touches = np.zeros((2, parts.count, law.dim))
             end, node, axis = self._on_faces(mesh.x).nonzero()
@@ -127,10 +130,20 @@ class UnitCell:
         borne, is_met = scipy.linalg.orth(stresses.T, 1e-10), stresses.any(axis=0)
         return np.eye(len(is_met))[:, is_met] if borne.shape[1] == is_met.sum() else borne * is_met[:, None]
 
-    def _solve(self, imposed: list[Expression], tolerance: float) -> list[fem.Function]:
-        test = self._law.strain(ufl.TestFunction(self._V))
-        loads = [-ufl.inner(self._law.stress(strain), test) * self._dx for strain in imposed]
-        return [self._space.solve(L, tolerance=tolerance) for L in loads]
+    def _solver(self, prestresses: list[Expression]) -> Callable[[float], list[fem.Function]]:
+        """Solves all load cases as one block to a tolerance. A second call goes on from the first."""
+        setting, test = self._setting, self._law.strain(ufl.TestFunction(self._V))
+        setting.read()
+        stiffness, vector = setting.problem.stiffness, setting.problem.assembler.vector
+        forms = [-ufl.inner(stress, test) * self._dx for stress in prestresses]
+        loads = np.array([stiffness.null_space.balanced(vector(L)) for L in forms])
+        w = np.zeros(loads.shape)
+
+        def solve(tolerance: float) -> list[fem.Function]:
+            setting.fine.improve(stiffness, loads, w, tolerance)
+            return [*map(setting.mesh.function, w)]
+
+        return solve
 
     def _measure(
         self, imposed: list[Expression], solutions: list[fem.Function]
