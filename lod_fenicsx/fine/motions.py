@@ -123,7 +123,7 @@ class Motions:
         reach = np.abs(self.parts.x).max(axis=1) + 4 * self.parts.mismatch / NOISE
         blur[mesh.block :] = reach.repeat(mesh.block) / self._radii[self.parts.part] + 1
         forces, terms = K.times(motions), K.having(np.abs(K.entries.joined())).times(np.abs(motions) + blur)
-        terms += mesh.cancelled * np.abs(K.diagonal())
+        terms += (1 + mesh.cancelled) * np.abs(K.diagonal())  # Entries may themselves be round-off.
         forces[np.abs(forces) <= NOISE * mesh.V.ufl_element().degree ** 2 * terms] = 0
         # A weak spring drowns in that round-off. Lumped at its node, it is known exactly.
         weak = np.flatnonzero(reactions.any(axis=0) & ~forces.any(axis=0))

@@ -18,6 +18,7 @@ CHOLMOD = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "cholmod",
     "mat_cholmod_factor": "supernodal",
+    "mat_cholmod_print": 0,  # It would tell standard output of a failure that a shift then mends.
 }
 AS_GIVEN = {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1}
 MOST_PASSES = 20
