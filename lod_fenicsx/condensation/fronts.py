@@ -15,7 +15,7 @@ from ..runtime.compiled import compiled, signed
 from ..runtime.rows import starts_of
 
 PIVOTS, SIZE, LEFT, VARIABLES, PANEL, WORK = range(6)  # the columns of `Fronts.shapes`
-LEAF_DOFS = {1: 4, 2: 24, 3: 72}  # about the most in a front that is not cut, for each dimension
+LEAF_DOFS = {1: 4, 2: 16, 3: 32}  # about the most in a front that is not cut, for each dimension
 _KEPT, _FIXED = -1, -2
 
 

@@ -17,8 +17,8 @@ def node_positions(V: fem.FunctionSpace) -> np.ndarray:
     if V.ufl_element().degree > 1 or is_curved(V.mesh):
         return V.tabulate_dof_coordinates()
     point = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.int32)
-    point[V.dofmap.list[:, vertex_dofs(V)]] = cell_nodes(V.mesh)
-    return V.mesh.geometry.x[point]
+    point.put(V.dofmap.list, cell_nodes(V.mesh).take(np.argsort(vertex_dofs(V)), axis=1))
+    return V.mesh.geometry.x.take(point, axis=0)
 
 
 @compiled

@@ -54,7 +54,7 @@ class Ownership:
     def everywhere(self, numbers: Iterable[int]) -> np.ndarray:
         """The numbers that any rank gives, sorted and without repeats."""
         own = numbers if isinstance(numbers, np.ndarray) else np.fromiter(numbers, np.int64)
-        return np.unique(self.gather(own.astype(np.int64, copy=False).ravel()))
+        return np.unique(self.gather(np.unique(own.astype(np.int64, copy=False))))
 
     def mine(self, some: np.ndarray) -> list[int]:
         return some[self.ranks[some] == self.comm.rank].tolist()

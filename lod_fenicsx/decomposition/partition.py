@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 
 from ..meshing.cells import bounding_box, owned_cell_nodes
-from ..runtime.compiled import compiled
+from ..runtime.compiled import compiled, unsigned
 from ..runtime.parallel import collective
 from .bisection import Tree, bisect
 from .neighbours import Neighbours
@@ -106,15 +106,14 @@ def _cut(mesh: Mesh, count: int) -> Partition:
     while quotas.max() > 1:
         low, top, sizes, cells = _measure(comm, branch, len(quotas), centres, sides)
         axes, shares = _choose_cuts(top - low, sizes, quotas)
-        along = centres[np.arange(len(centres)), axes[branch]]
         first, last = (bound[np.arange(len(axes)), axes] for bound in (low, top))
-        positions, below = _quantiles(comm, branch, along, first, last, shares * cells, cells)
+        positions, below = _quantiles(comm, (branch, centres, axes), first, last, shares * cells, cells)
         is_cut = shares > 0
         left = np.clip(np.rint(quotas * below / cells + 1e-9), 1, quotas - 1).astype(int)
         halves = np.column_stack([np.where(is_cut, left, 1), is_cut * (quotas - left)])
         old, side = np.nonzero(halves)
-        first = old.searchsorted(np.arange(len(quotas))).astype(np.int32)
-        branch = first[branch] + (along > np.where(is_cut, positions, np.inf)[branch])
+        lower_halves = old.searchsorted(np.arange(len(quotas)))
+        _descend(branch, centres, axes, np.where(is_cut, positions, np.inf), lower_halves)
         quotas, paths = halves[old, side], np.column_stack([paths[old], side])
     return Partition.along_tree(branch, np.ascontiguousarray(paths[:, :, None]))
 
@@ -141,28 +140,29 @@ def _choose_cuts(spans: np.ndarray, sizes: np.ndarray, quotas: np.ndarray) -> tu
 
 def _quantiles(
     comm: MPI.Comm,
-    branch: np.ndarray,
-    along: np.ndarray,
+    cuts: tuple[np.ndarray, np.ndarray, np.ndarray],
     low: np.ndarray,
     top: np.ndarray,
     wanted: np.ndarray,
     cells: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each branch, a position between its cells with about `wanted` below, and how many those are."""
+    """For each branch, a position between its cells with about `wanted` below, and how many those are.
+
+    `cuts` has the branch and the centre of each cell, and the axis of each branch.
+    """
     # Odd margins keep the bins' edges off the lines of a grid, where round-off would decide.
     span, rows = np.where(top > low, top - low, 1), np.arange(len(low))
     start, width = low - span / np.pi**3, span * (1 + np.e**-2)
-    below, inside = np.zeros(len(low), np.int64), np.arange(len(along), dtype=np.int32)
+    below = np.zeros(len(low), np.int64)
     best, positions, least = np.zeros(len(low), np.int64), np.zeros(len(low)), np.full(len(low), np.inf)
     for zoom in range(ZOOMS):
-        width = width / BINS
-        counts, inside = _histogram(branch, along, inside, start, width)
-        counts = np.pad(comm.allreduce(counts), [(0, 0), (1, 1)])
+        penalty, width = zoom * cells / 8, width / BINS
+        if np.all(least <= penalty):
+            break
+        counts = comm.allreduce(_histogram(*cuts, start, width))
         totals = below[:, None] + np.cumsum(counts[:, :-1], axis=1)
         # A cut in a gap between rows of cells is worth some imbalance. One through a row leaves a comb.
-        costs = (
-            abs(totals - wanted[:, None] + 0.1) + counts[:, :-1] + counts[:, 1:] + zoom * cells[:, None] / 8
-        )
+        costs = abs(totals - wanted[:, None] + 0.1) + counts[:, :-1] + counts[:, 1:] + penalty[:, None]
         costs[(totals == 0) | (totals == cells[:, None])] = np.inf
         edge = costs.argmin(axis=1)
         is_better = costs[rows, edge] < least
@@ -202,26 +202,41 @@ def _gather(
 ) -> tuple[np.ndarray, np.ndarray]:
     dim = centres.shape[1]
     extremes, sums = np.full((count, 2, dim), -np.inf), np.zeros((count, dim + 1))
-    for c in range(len(branch)):
-        b = branch[c]
-        sums[b, dim] += 1
+    first = 0
+    while first < len(branch):  # A run of cells in one branch is summed up in registers.
+        b, last = branch[first], first + 1
+        while last < len(branch) and branch[last] == b:
+            last += 1
         for a in range(dim):
-            extremes[b, 0, a] = max(extremes[b, 0, a], -centres[c, a])
-            extremes[b, 1, a] = max(extremes[b, 1, a], centres[c, a])
-            sums[b, a] += sides[c, a]
+            low, top, total = -extremes[b, 0, a], extremes[b, 1, a], 0.0
+            for c in range(unsigned(first), unsigned(last)):
+                low, top, total = min(low, centres[c, a]), max(top, centres[c, a]), total + sides[c, a]
+            extremes[b, 0, a], extremes[b, 1, a] = -low, top
+            sums[b, a] += total
+        sums[b, dim] += last - first
+        first = last
     return extremes, sums
 
 
 @compiled
 def _histogram(
-    branch: np.ndarray, along: np.ndarray, cells: np.ndarray, start: np.ndarray, width: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """How many of some cells lie in each bin of their branch, and which lie in any."""
-    counts, inside, found = np.zeros((len(start), BINS), np.int64), np.empty_like(cells), 0
-    for c in cells:
-        place = (along[c] - start[branch[c]]) / width[branch[c]]
+    branch: np.ndarray, centres: np.ndarray, axes: np.ndarray, start: np.ndarray, width: np.ndarray
+) -> np.ndarray:
+    """How many cells lie in each bin of their branch. There is an empty bin at both ends."""
+    counts = np.zeros((len(start), BINS + 2), np.int64)
+    for c in range(len(branch)):
+        b = unsigned(branch[c])
+        place = (centres[c, unsigned(axes[b])] - start[b]) / width[b]
         if 0 <= place < BINS:
-            counts[branch[c], int(place)] += 1
-            inside[found] = c
-            found += 1
-    return counts, inside[:found]
+            counts[b, np.uint32(np.int32(place) + 1)] += 1
+    return counts
+
+
+@compiled
+def _descend(
+    branch: np.ndarray, centres: np.ndarray, axes: np.ndarray, positions: np.ndarray, lower_halves: np.ndarray
+) -> None:
+    """Put each cell into its half of its branch."""
+    for c in range(len(branch)):
+        b = unsigned(branch[c])
+        branch[c] = lower_halves[b] + (centres[c, unsigned(axes[b])] > positions[b])

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from ..runtime.compiled import compiled
 from ..runtime.parallel import start_and_total
 from .broken import Decomposition
 
@@ -10,15 +11,29 @@ from .broken import Decomposition
 CODES, DIGITS = 27, np.array([1, 3, 9])
 
 
+@compiled
 def connected_nodes(cells: np.ndarray, size: int) -> np.ndarray:
     """A number for each node, equal for those that some cells join, and -1 for those in none of them."""
-    others = cells[:, 1:].ravel()
-    links = np.repeat(cells[:, 0], cells.shape[1] - 1), others
-    graph = sp.csr_array((np.ones(len(others), bool), links), shape=(size, size))
-    labels = sp.csgraph.connected_components(graph, directed=False)[1]
-    is_used = np.zeros(labels.max(initial=-1) + 1, bool)
-    is_used[labels[cells[:, 0]]] = True
-    return np.where(is_used, np.cumsum(is_used, dtype=np.int32) - 1, -1)[labels]
+    parents = np.full(size, -1, np.int32)  # a forest, in which each node points to a lower one or to itself
+    for c in range(len(cells)):
+        joined = size
+        for v in range(cells.shape[1]):
+            node = cells[c, v]
+            if parents[node] < 0:
+                parents[node] = node
+            while parents[node] != node:
+                parents[node] = parents[parents[node]]
+                node = parents[node]
+            if joined < size:
+                parents[max(node, joined)] = min(node, joined)
+            joined = min(node, joined)
+    count = 0
+    for node in range(size):
+        if parents[node] == node:
+            parents[node], count = count, count + 1
+        elif parents[node] >= 0:
+            parents[node] = parents[parents[node]]
+    return parents
 
 
 def lay_out(pieces: int, first: np.ndarray, second: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -58,14 +73,18 @@ class Parts:
         first, pieces = start_and_total(mesh.comm, int(own.max(initial=-1)) + 1)
 
         # A name tells a node's piece, and its shift from its original there.
-        originals = mesh.original_positions()[unfolded.nodes]
-        shifts = periodicity.whole_periods(unfolded.x - originals)
-        names = CODES * (own + np.int64(first)) + (1 + np.sign(shifts).astype(np.int8)) @ DIGITS
+        names, self.mismatch = CODES * (own + np.int64(first)) + DIGITS.sum(), 0.0
+        if periodicity.axes:
+            offsets = unfolded.x - mesh.original_positions()[unfolded.nodes]
+            shifts = periodicity.whole_periods(offsets)
+            names += np.sign(shifts).astype(np.int8) @ DIGITS
+            self.mismatch = max(mesh.comm.allgather(abs(offsets - shifts).max(initial=0)))
         largest = np.zeros(len(mesh.x), np.int64)
         np.maximum.at(largest, unfolded.nodes, names)
         twins = mesh.pull(mesh.join(largest.repeat(mesh.block).astype(float)))[:: mesh.block].astype(np.int64)
         twins = twins[unfolded.nodes]
-        links = mesh.ownership.everywhere(np.unique((twins * CODES * pieces + names)[twins != names]))
+        differs = twins != names
+        links = mesh.ownership.everywhere(twins[differs] * CODES * pieces + names[differs])
         (twin, twin_code), (piece, code) = (
             np.divmod(each, CODES) for each in np.divmod(links, CODES * pieces)
         )
@@ -75,12 +94,11 @@ class Parts:
         self.part = part_of_piece[largest // CODES].repeat(mesh.block)
         loops = np.unique(np.column_stack([part_of_piece[piece], misses])[misses.any(axis=1)], axis=0)
         self.loops = loops[:, 0], loops[:, 1:] * periodicity.periods
-        self.x, self.mismatch = mesh.x, 0.0
+        self.x = mesh.x
         if periodicity.axes:
             self.x = (
                 mesh.original_positions() + (_shifts(largest) + moves[largest // CODES]) * periodicity.periods
             )
-            self.mismatch = max(mesh.comm.allgather(abs(unfolded.x - originals - shifts).max(initial=0)))
 
 
 def _shifts(codes: np.ndarray) -> np.ndarray:

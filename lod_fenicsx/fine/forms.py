@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_type
+from ufl.corealg.traversal import unique_pre_traversal
 
 from .spaces import check_space, is_like
 
@@ -38,7 +39,7 @@ def check_form(form: ufl.Form, name: str, V: fem.FunctionSpace, rank: int) -> No
     has_complex_number = any(
         isinstance(node, ufl.classes.ComplexValue)
         for integral in form.integrals()
-        for node in ufl.corealg.traversal.unique_pre_traversal(integral.integrand())
+        for node in unique_pre_traversal(integral.integrand())
     )
     if has_complex_number or any(np.dtype(kind) != np.float64 for kind in kinds):
         raise ValueError(
@@ -95,8 +96,16 @@ def reaction_forms(a: ufl.Form) -> list[ufl.Form]:
 
     In a matrix, the round-off of the gradient terms hides a weak reaction. Here they are exactly zero.
     """
-    u, a = a.arguments()[1], expand_derivatives(a)
-    V = u.ufl_function_space()
+    u = a.arguments()[1]
+    nodes = (node for each in a.integrals() for node in unique_pre_traversal(each.integrand()))
+    users = [
+        node
+        for node in nodes
+        if any(isinstance(each, ufl.Argument) and each.number() == 1 for each in node.ufl_operands)
+    ]
+    if all(isinstance(node, ufl.classes.CompoundDerivative) for node in users):
+        return []  # This is the usual case, and spares the expansion.
+    V, a = u.ufl_function_space(), expand_derivatives(a)
     without_gradient = {u: u, ufl.grad(u): ufl.zero(ufl.grad(u).ufl_shape)}
     reacting = [each for each in a.integrals() if u in extract_arguments(ufl.replace(each, without_gradient))]
     if not (terms := part(a, *{each.integral_type() for each in reacting})):

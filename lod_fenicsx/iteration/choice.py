@@ -16,6 +16,7 @@ from .systems import Direct, System, TwoLevel
 from .unknowns import Unknowns
 
 MOST_STEPS, FEWEST_STEPS = 300, 50  # after which an iteration counts as stalled
+TINY = 20_000  # dofs. To ask for the free memory would take a twentieth of such a solve.
 SAMPLE = 8  # So many subdomains tell how many modes there will be.
 ROUNDED = np.array([0, *1e-15 * 8.0 ** np.arange(3)])  # shifts that mend what round-off did to a factor
 STRICT = np.array([-1e-14])  # With this, a motion without energy counts as one with a negative energy.
@@ -122,6 +123,8 @@ class Systems:
 
     def _fits(self, cost: Cost) -> bool:
         """As it did at first. Later, the memory that the work has taken is not free."""
+        if self._mesh.fine_dofs < TINY:
+            return True
         if cost not in self._has_room:
             self._has_room[cost] = has_memory(self._mesh.comm, cost.memory)
         return self._has_room[cost]

@@ -82,8 +82,11 @@ def cell_corners(mesh: Mesh) -> np.ndarray:
 
 def bounding_boxes(mesh: Mesh) -> np.ndarray:
     """The box around each rank's part, indexed [rank, lower or upper, axis]. Empty ones are inside out."""
-    x = mesh.geometry.x[:, : mesh.geometry.dim]
-    return np.array(mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)]))
+    axes = mesh.geometry.x.T[
+        : mesh.geometry.dim
+    ]  # NumPy reduces one long row far faster than many short ones.
+    box = [[x.min(initial=np.inf) for x in axes], [x.max(initial=-np.inf) for x in axes]]
+    return np.array(mesh.comm.allgather(box))
 
 
 def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
