@@ -89,6 +89,13 @@ def test_a_sheared_sample_repeats_along_its_dip(run):
     assert "vertical" in run(text + "PERMZ\n24*1 /\n", "upscale --conditions linear")["warnings"][0]
 
 
+def test_a_bulge_conducts_no_better_than_its_rock(run):
+    surfaces = np.multiply.outer([1.0, 3, 3, 1], [[0, 1, 2]] * 2)
+    found = run(corner_points([0, 100, 200, 300], [0, 1], surfaces) + "PERMX\n6*1 /\n", "upscale --refine 4")
+    in_series = 3 / (np.log(3) + 1 / 3) / (7 / 3)  # The harmonic mean of the cross-section over its mean
+    assert found["tensor"][0][0] == pytest.approx(in_series, rel=1e-2)
+
+
 def wavy():
     rng = np.random.default_rng(0)
     surfaces = np.arange(4.0) + rng.uniform(-0.3, 0.3, (5, 4, 4)) * [0, 1, 1, 0]

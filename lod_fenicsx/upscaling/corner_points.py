@@ -33,10 +33,10 @@ def warn_of_slopes(grid: Hexahedra, conditions: str) -> None:
     if conditions == "fixed" and (squares[grid.is_end] > NOTABLE).any():
         warn(
             "The grid's outline is no box, so the flow between its ends depends on that shape too. "
-            "The conductivity is that of a box with the same volume and the same ends."
+            "The conductivity is that of a box with the same volume and length."
         )
     anisotropy = abs(grid.values[:, :2].max(axis=1) / grid.values[:, 2] - 1)
-    if np.mean(anisotropy * squares[:, 4] > 10 * NOTABLE) > 0.1:
+    if np.mean(anisotropy * squares[:, 4] > 2 * NOTABLE) > 0.1:
         warn(
             "PERMZ is taken as vertical in these dipping cells, while a simulator takes it across the layers."
         )

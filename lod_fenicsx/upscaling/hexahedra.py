@@ -41,7 +41,7 @@ class Hexahedra:
         index: Their place in the refined grid, indexed [axis, cell].
         is_open: Whether a face has an area, indexed [cell, face].
         is_end: Whether it is on the grid's boundary too.
-        lengths: Along each axis, the volume over the area of the ends.
+        lengths: Along each axis, the distance between the grid's two ends.
     """
 
     def __init__(
@@ -70,10 +70,7 @@ class Hexahedra:
 
         self.volume = _volume(x)
         self.porosity = _volume(self.x) / self.volume
-        ends = [corners.take([0, -1], axis).swapaxes(0, axis) for axis in range(3)]
-        self.lengths = np.array(
-            [2 * self.volume / np.linalg.norm(_areas(end).sum((0, 1, 2))) for end in ends]
-        )
+        self.lengths = np.array([_distance(corners.take([0, -1], a).swapaxes(0, a)) for a in range(3)])
         self.is_open = np.ones((len(self.x), 6), bool)
         self.is_open[:, :4] = ~self._is_flat[:, FACES[:4, :2]].all(axis=2)
         self._find_joins(conducts.reshape(shape), is_thick.reshape(shape))
@@ -210,6 +207,15 @@ def _areas(surfaces: np.ndarray) -> np.ndarray:
     """The vector areas of the quadrilaterals of surfaces, which are indexed [surface, u, v, coordinate]."""
     diagonals = surfaces[:, 1:, 1:] - surfaces[:, :-1, :-1], surfaces[:, :-1, 1:] - surfaces[:, 1:, :-1]
     return np.cross(*diagonals) / 2
+
+
+def _distance(ends: np.ndarray) -> float:
+    """Between the centroids of two surfaces, along their mean normal."""
+    areas = _areas(ends)
+    normal = areas.sum(axis=(0, 1, 2)) / np.linalg.norm(areas.sum(axis=(0, 1, 2)))
+    heights = (ends[:, 1:, 1:] + ends[:, 1:, :-1] + ends[:, :-1, 1:] + ends[:, :-1, :-1]) @ normal / 4
+    first, second = np.average(heights, axis=(1, 2), weights=areas @ normal)
+    return abs(second - first)
 
 
 def _merged(count: int, pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
