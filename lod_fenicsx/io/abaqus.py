@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from .mesh_content import FACET_KINDS, CellBlock, MeshContent, collect, dimension, facets_among, with_sets
+from .mesh_content import FACET_KINDS, CellBlock, MeshContent, collect, facets_among, with_sets
 from .source import count_cells, decode, listing, naming, read_bytes
 from .spelling import to_numbers
 
@@ -171,10 +171,11 @@ def _content(assembly: _Assembly, notes: list[str]) -> MeshContent:
             node_sets.append((name, np.array([numbers[label] for label in members])))
     for name, faces in assembly.surfaces.items():
         sets += [(name, block) for block in as_blocks([(FACET_KINDS[len(face)], face) for face in faces])]
-    # A group may be given as elements and as their nodes. Abaqus gives a face's nodes with the cells there.
-    dim = max((dimension(block.kind) for block in blocks), default=0)
-    named = {name.upper() for name, block in sets if dimension(block.kind) < dim}
-    node_sets = [(name, nodes) for name, nodes in node_sets if name.upper() not in named]
+    # A group may be given both as elements and as all their nodes. Then the elements are what is meant.
+    in_elements = {name: block.nodes for name, block in sets}
+    node_sets = [
+        (name, nodes) for name, nodes in node_sets if not np.isin(in_elements.get(name, -1), nodes).all()
+    ]
     sets += zip((name for name, _ in node_sets), facets_among(blocks, [nodes for _, nodes in node_sets]))
     return collect(points, *with_sets(blocks, sets), notes)
 

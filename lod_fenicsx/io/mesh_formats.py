@@ -13,11 +13,11 @@ from .abaqus import read_abaqus
 from .gmsh import read_gmsh
 from .mesh_content import CellBlock, MeshContent, can_be_groups, collect, with_sets
 from .source import GMSH_SUFFIXES, XDMF_SUFFIXES, decode, listing, naming, read_bytes, suffix
+from .spelling import to_numbers
 from .xdmf import import_h5py, read_xdmf
 
 # By suffix, meshio's module
 _MESHIO = {
-    ".mesh": "medit",
     ".meshb": "medit",
     ".vtk": "vtk",
     ".vtu": "vtu",
@@ -25,26 +25,28 @@ _MESHIO = {
     ".bdf": "nastran",
     ".nas": "nastran",
     ".su2": "su2",
-    ".ugrid": "ugrid",
     ".avs": "avsucd",
 }
-_MEDIT_CORNERS = {
-    "Edges": 2,
-    "Triangles": 3,
-    "Quadrilaterals": 4,
-    "Tetrahedra": 4,
-    "Pyramids": 5,
-    "Prisms": 6,
-    "Hexahedra": 8,
-    "Hexaedra": 8,
+_MEDIT = {
+    "Edges": "line",
+    "EdgesP2": "line3",
+    "Triangles": "triangle",
+    "TrianglesP2": "triangle6",
+    "Quadrilaterals": "quad",
+    "QuadrilateralsQ2": "quad9",
+    "Tetrahedra": "tetra",
+    "TetrahedraP2": "tetra10",
+    "Pyramids": "pyramid",
+    "Prisms": "wedge",
+    "Hexahedra": "hexahedron",
+    "Hexaedra": "hexahedron",
 }
-# The cell values in which programs keep their groups. Those that meshio names with a colon are nothing else.
+# The cell values in which programs keep their groups. meshio's own bookkeeping has a colon in its name.
 _GROUPS = (
     "gmsh:physical",
     "medit:ref",
     "nastran:ref",
     "su2:tag",
-    "ugrid:ref",
     "avsucd:material",
     "cell_tags",
 )
@@ -53,7 +55,7 @@ _GROUPS = (
 def is_mesh(path: Path) -> bool:
     """By its suffix. Many programs call their tables .inp, but Abaqus's keywords start with a star."""
     if suffix(path) != ".inp":
-        return suffix(path) in (*GMSH_SUFFIXES, *XDMF_SUFFIXES, *_MESHIO)
+        return suffix(path) in (*GMSH_SUFFIXES, *XDMF_SUFFIXES, ".mesh", *_MESHIO)
     with naming(path):
         return bool(re.search(r"(?im)^\s*\*(node|include)\b", decode(read_bytes(path))))
 
@@ -69,18 +71,20 @@ def read_content(path: Path) -> MeshContent:
             return read_gmsh(content)
         if kind == ".inp":
             return read_abaqus(path, decode(content))
+        if kind == ".mesh":
+            return _read_medit(decode(content))
         if kind in _MESHIO:
             return _from_meshio(_read_with_meshio(path, content))
-        raise ValueError(f"a mesh's name must end in one of {listing(['.msh', '.xdmf', '.inp', *_MESHIO])}")
+        raise ValueError(
+            f"a mesh's name must end in one of {listing(['.msh', '.xdmf', '.inp', '.mesh', *_MESHIO])}"
+        )
 
 
 def _read_with_meshio(path: Path, content: bytes) -> Any:
     import meshio
 
     kind = suffix(path)
-    if kind == ".mesh":
-        content = _plain_medit(decode(content)).encode()
-    elif kind == ".vtk" and not re.search(rb"(?im)^BINARY", content[:1000]):
+    if kind == ".vtk" and not re.search(rb"(?im)^BINARY", content[:1000]):
         content = decode(content).encode()
     if kind == ".vtu" and content.count(b"<Piece") > 1:
         raise ValueError(
@@ -91,27 +95,38 @@ def _read_with_meshio(path: Path, content: bytes) -> Any:
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         copy = Path(folder, path.name.lower().removesuffix(".gz"))  # meshio needs a real file.
         copy.write_bytes(content)
-        return getattr(meshio, _MESHIO[kind]).read(str(copy))
+        try:
+            return getattr(meshio, _MESHIO[kind]).read(str(copy))
+        except (meshio.ReadError, ValueError, RuntimeError, KeyError) as error:
+            raise ValueError(
+                f"meshio finds it damaged, or cannot read its kind of cells ({error!r})"
+            ) from None
 
 
-def _plain_medit(text: str) -> str:
-    """The format is free, but meshio wants each keyword and count on a line, and refuses most keywords."""
+def _read_medit(text: str) -> MeshContent:
+    """meshio refuses most keywords, cells of second order, and a count beside its keyword."""
+    from meshio._common import num_nodes_per_cell
+
     _, *parts = re.split(r"(?<!\S)([A-Z][a-z]\w+)", re.sub(r"#.*", "", text))
     sections = {keyword: body.split() for keyword, body in zip(parts[::2], parts[1::2])}
-    if curved := [keyword for keyword in sections if re.fullmatch(r"[A-Za-z]+[PQ]\d", keyword)]:
-        raise ValueError(f"Medit's {listing(curved)} are not read; save the mesh in Gmsh's format")
+    if unknown := [name for name in sections if re.fullmatch(r"\w+[PQ]\d", name) and name not in _MEDIT]:
+        raise ValueError(f"Medit's {listing(unknown)} are not read; save the mesh in Gmsh's format")
     if not (sections.get("Dimension") and sections.get("Vertices")):
         raise ValueError("this is not a Medit mesh: it has no Dimension or no Vertices")
-    dim = int(sections["Dimension"][0])
-    lines = ["MeshVersionFormatted 2", f"Dimension {dim}"]
-    for keyword, width in {"Vertices": dim, **_MEDIT_CORNERS}.items():
+
+    def table(keyword: str, width: int) -> np.ndarray:
         count, *words = sections.get(keyword) or ["0"]
         if len(words) != int(count) * (width + 1):
             raise ValueError(
-                f"{count} {keyword} do not fit {len(words):,} numbers, so the file may be cut short"
+                f"{count} {keyword} do not fit {len(words):,} numbers; the file may be cut short"
             )
-        lines += [keyword, count, " ".join(words)] if words else []
-    return "\n".join([*lines, "End\n"])
+        return to_numbers(words).reshape(-1, width + 1)
+
+    tables = [
+        (kind, table(keyword, num_nodes_per_cell[kind]).astype(int)) for keyword, kind in _MEDIT.items()
+    ]
+    blocks = [CellBlock(kind, rows[:, :-1] - 1, rows[:, -1]) for kind, rows in tables]
+    return collect(table("Vertices", int(sections["Dimension"][0]))[:, :-1], blocks, {}, [])
 
 
 def _from_meshio(mesh: Any) -> MeshContent:
