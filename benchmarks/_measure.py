@@ -14,9 +14,11 @@ from _cases import COMM, MUMPS, ROUGH_MULTIGRID, Case, Composite, solved, timed
 
 import lod_fenicsx as lod
 from lod_fenicsx.correctors import fronts, plain
+from lod_fenicsx.correctors.condensation import Job
 from lod_fenicsx.correctors.sweep import Patches
 from lod_fenicsx.decomposition.ownership import Ownership
 from lod_fenicsx.multiscale.memory import Forecast
+from lod_fenicsx.runtime.broken_rows import total
 from lod_fenicsx.runtime.memory import kernel_number
 from lod_fenicsx.runtime.parallel import Route
 from lod_fenicsx.space import method_of
@@ -79,10 +81,11 @@ def watch_traffic():
 def plain_seconds(space):
     """The time of all patch solves on the plain path, from a random sample of the patches."""
     seconds, method = watch(plain.PlainPatches, "solve"), method_of(space)
-    seeds = method.scheme.seeds(method.condensation, method.layers, list(method.mesh.owned))
-    for T in np.random.default_rng(0).permutation(list(seeds))[:SAMPLE].tolist():
-        Patches(method.monitor, method.layers, "plain").sweep(method.condensation, [{T: seeds[T]}])
-    return np.mean(seconds) * len(seeds)
+    owned = np.array(method.mesh.owned)
+    seeds = total(method.scheme.seeds(method.condensation, method.layers, owned))
+    for T in np.random.default_rng(0).permutation(owned)[:SAMPLE]:
+        Patches(method.monitor, method.layers, "plain").sweep(method.condensation, [Job(seeds.on(T[None]))])
+    return np.mean(seconds) * len(owned)
 
 
 def dgemm_rate(size=2000):

@@ -17,8 +17,7 @@ from .interpolation.nested.parents import find_parents
 from .interpolation.nested.stability import at_free_nodes, kappa, summed_weights
 from .multiscale.bases import Request
 from .multiscale.projection import fine_columns
-from .multiscale.responses import Inputs, expand
-from .runtime.rows import joined
+from .multiscale.responses import Inputs
 from .space import MultiscaleSpace, method_of, solver_of
 
 __all__ = [
@@ -56,9 +55,9 @@ def subdomains(space: MultiscaleSpace) -> tuple[fem.Function, fem.Function]:
 def interpolation_matrix(space: MultiscaleSpace) -> PETSc.Mat:
     """I_H: a row for each node variable, or each spectral constraint, and a column for each fine dof."""
     method = method_of(space)
-    constraints = {T: each.constraints for T, each in method.condensation.subdomains.items()}
-    keys = method.mesh.ownership.everywhere(joined(part.keys for part in constraints.values()))
-    parts = ((T, keys.searchsorted(part.keys), part.rows) for T, part in constraints.items())
+    constraints = method.condensation.functionals.constraints
+    keys = method.mesh.ownership.everywhere(constraints.keys)
+    parts = ((T, keys.searchsorted(own), rows) for T, (own, rows) in constraints.items())
     return fine_columns(method.mesh, len(keys), parts).transpose()
 
 
@@ -136,7 +135,7 @@ def _corrector(space: MultiscaleSpace, T: int, node: int) -> np.ndarray:
         raise ValueError(f"Node {node} is not a vertex of the coarse cell at that point. Try nearest_node.")
     load = {T: method.stiffness.blocks[T].times(pair.cut_hats(T, vertex))[0]} if T in pair.mesh.owned else {}
     (response,) = method.complete([Request(method.responses(), Inputs.single(load, {}))])
-    return expand(method.condensation, response)
+    return response.single(method.condensation)
 
 
 def _pair(space: MultiscaleSpace) -> NestedPair:

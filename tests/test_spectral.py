@@ -69,7 +69,6 @@ def test_the_result_depends_on_neither_solver_nor_numbering_nor_ranks(cell):
 @pytest.mark.parametrize("inclusions", [1, 5, 20])
 def test_all_of_many_equal_slow_modes_are_found(inclusions):
     size = 600
-    x = np.linspace(0, 1, size)[:, None]
     A = np.where(np.arange(size - 1) * inclusions % size < 0.8 * size, 1, 1e-8)
     difference = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
     K = (difference.T @ sp.diags_array(A * size) @ difference).tocsr()
@@ -78,9 +77,9 @@ def test_all_of_many_equal_slow_modes_are_found(inclusions):
     K.sort_indices(), M.sort_indices()
     values = scipy.linalg.eigh(K.toarray(), M.toarray(), eigvals_only=True)
     blocks = (SparseBlock(each.indptr, each.indices, each.data) for each in (K, M))
-    modes = slow_modes(
-        *blocks, 3.0, Search(1 / 16, 8), size * x, np.pad(x, [(0, 0), (0, 2)]), np.ones((1, size))
-    ).T
+    inverse = np.linalg.inv((K + M / 8).toarray())
+    start = np.outer(np.linspace(0, 1, size), [1, 0, 0]), np.ones((1, size))
+    modes = slow_modes(*blocks, 3.0, Search(reach=8), lambda: inverse.__rmatmul__, *start).T
     assert modes.shape[1] == np.count_nonzero(values < 3) >= inclusions
     assert np.allclose(modes.T @ M @ modes, np.eye(modes.shape[1]), atol=1e-9)
     assert np.allclose(np.diag(modes.T @ K @ modes), values[: modes.shape[1]], atol=1e-5)

@@ -5,11 +5,10 @@ Fortran sees these as the lower triangle.
 
 import numpy as np
 
-from ..runtime.compiled import compiled, fortran, number, ref, unsigned
+from ..runtime.compiled import L, N, T, compiled, fortran, ref, unsigned
 
 dgemm = fortran("blas", "dgemm", 13)
 dsyrk = fortran("blas", "dsyrk", 10)
-L, N, T = map(number, b"LNT")  # As 32-bit numbers, they begin with their letter if little-endian.
 STRIP = 16  # pivots, which plain loops eliminate between two calls of DGEMM
 NARROW = 64  # Up to this size, DGEMM makes a whole square sooner than DSYRK makes half.
 

@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..decomposition.broken import Decomposition
 from ..fine.assembly import Pattern, rows_of
+from ..fine.matrix import SparseBlock
 from ..fine.problem import FineProblem
 from ..fine.stiffness import Stiffness
-from ..runtime.compiled import compiled, unsigned
+from ..runtime.compiled import compiled, matrix_at, signed, unsigned
+from ..runtime.matrices import ADDRESS, HEIGHT, STRIDE, Matrices
 from ..runtime.pages import Pages, page
 from ..runtime.versions import Versions
 from . import dense
@@ -37,11 +40,29 @@ class Elimination(NamedTuple):
 
     def forward(self, loads: np.ndarray) -> None:
         """In each row of broken loads r, put L⁻¹ r_I on I and r_B − K_BI K_II⁻¹ r_I on B."""
-        _substitute_all(self.fronts, self.panels.table, loads, False)
+        self._substitute_all(loads, back=False)
 
     def backward(self, rows: np.ndarray) -> None:
         """After `forward`, and with a function's values put on B, find those on I."""
-        _substitute_all(self.fronts, self.panels.table, rows, True)
+        self._substitute_all(rows, back=True)
+
+    def substitute(self, places: np.ndarray, rows: Matrices, back: bool) -> None:
+        """One of those on the subdomains at some places, each with its own rows."""
+        _substitute_some(self.fronts, self.panels.table, places, rows.table, back)
+
+    def _substitute_all(self, rows: np.ndarray, back: bool) -> None:
+        starts = self.fronts.dof_starts
+        self.substitute(np.arange(len(starts) - 1), Matrices.side_by_side(rows, starts), back)
+
+
+def factorise_whole(mesh: Decomposition, T: int, matrix: SparseBlock) -> Elimination | None:
+    """Of a matrix on all the dofs of one subdomain, unless it is not definite."""
+    fronts, values = Fronts.of_whole(mesh, T), Pages(np.array([len(matrix.data)]))
+    values[0][:], ends = matrix.data, np.array([[0, len(matrix.indptr) - 1], [0, len(matrix.data)]])
+    found = Elimination(fronts, np.zeros(0), Pages(fronts.panel_sizes), Pages(fronts.schur_sizes))
+    pattern = Pattern(ends[0], ends[1], matrix.indptr, matrix.indices, matrix.indices[:0])
+    tables = values.table, found.panels.table, found.schurs.table
+    return found if _factorise(fronts, pattern, np.array([0]), *tables, np.empty(fronts.work_size)) else None
 
 
 class Eliminator:
@@ -171,6 +192,9 @@ def substitute(fronts: Fronts, panels: np.ndarray, t: int, rows: np.ndarray, fir
 
 
 @compiled
-def _substitute_all(fronts: Fronts, panels: np.ndarray, rows: np.ndarray, back: bool) -> None:
-    for t in range(len(panels)):
-        substitute(fronts, panels, t, rows, fronts.dof_starts[t], back)
+def _substitute_some(
+    fronts: Fronts, panels: np.ndarray, places: np.ndarray, table: np.ndarray, back: bool
+) -> None:
+    for i in range(len(places)):
+        rows = matrix_at(table[i, ADDRESS], table[i, HEIGHT], table[i, STRIDE])
+        substitute(fronts, panels, places[i], rows, signed(0), back)

@@ -48,12 +48,15 @@ class Fronts(NamedTuple):
         fronts = np.zeros(len(is_kept), np.int32)
         fronts[kept], fronts[is_fixed] = _KEPT, _FIXED
 
-        dofs_in_a_box = mesh.block * mesh.V.ufl_element().degree ** mesh.dim
-        leaf = cells_in_a_box(mesh.V.mesh) * max(1, LEAF_DOFS[mesh.dim] // dofs_in_a_box)
-        starts = mesh.cell_starts, mesh.dof_starts, kept_starts
-        geometry = mesh.unfolded.cells, mesh.unfolded.x, mesh.gdim
-        counts, shapes, variables = _analyse(mesh.cells, *starts, mesh.block, kept, fronts, *geometry, leaf)
-        return cls(mesh.dof_starts, starts_of(counts), kept_starts, shapes.copy(), variables.copy(), kept)
+        found = _analysed(mesh, slice(None), kept_starts, kept, fronts)
+        return cls(mesh.dof_starts, found[0], kept_starts, *found[1:], kept)
+
+    @classmethod
+    def of_whole(cls, mesh: Decomposition, T: int) -> "Fronts":
+        """Those of one subdomain alone, which eliminate all its dofs."""
+        ends, nothing = slice(T - mesh.owned.start, T - mesh.owned.start + 2), np.zeros(2, np.int64)
+        found = _analysed(mesh, ends, nothing, nothing[:0], np.zeros(len(mesh.dofs), np.int32))
+        return cls(mesh.dof_starts[ends] - mesh.dofs_of(T).start, found[0], nothing, *found[1:], nothing[:0])
 
     @property
     def panel_sizes(self) -> np.ndarray:
@@ -72,6 +75,18 @@ class Fronts(NamedTuple):
         return int((self.shapes[:, WORK] + self.shapes[:, SIZE] ** 2).max(initial=0))
 
 
+def _analysed(
+    mesh: Decomposition, ends: slice, kept_starts: np.ndarray, kept: np.ndarray, fronts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The starts, shapes and variables of the fronts of a range of the owned subdomains."""
+    dofs_in_a_box = mesh.block * mesh.V.ufl_element().degree ** mesh.dim
+    leaf = cells_in_a_box(mesh.V.mesh) * max(1, LEAF_DOFS[mesh.dim] // dofs_in_a_box)
+    starts = mesh.cell_starts[ends], mesh.dof_starts[ends], kept_starts
+    geometry = mesh.unfolded.cells, mesh.unfolded.x, mesh.gdim
+    counts, shapes, variables = _analyse(mesh.cells, *starts, mesh.block, kept, fronts, *geometry, leaf)
+    return starts_of(counts), shapes.copy(), variables.copy()
+
+
 @compiled
 def _analyse(
     all_cells: np.ndarray,
@@ -86,8 +101,11 @@ def _analyse(
     gdim: int,
     leaf: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    counts, shapes = np.empty(len(cell_starts) - 1, np.int64), np.zeros((2 * len(all_cells), 6), np.int64)
-    variables, made, used = np.empty(8 * dof_starts[-1], np.int32), 0, signed(0)
+    counts, shapes = (
+        np.empty(len(cell_starts) - 1, np.int64),
+        np.zeros((2 * (cell_starts[-1] - cell_starts[0]), 6), np.int64),
+    )
+    variables, made, used = np.empty(8 * (dof_starts[-1] - dof_starts[0]), np.int32), 0, signed(0)
     for t in range(len(counts)):
         cells, fronts = (
             all_cells[cell_starts[t] : cell_starts[t + 1]],

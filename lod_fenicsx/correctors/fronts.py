@@ -1,237 +1,388 @@
-"""The fast patch solver: eliminate a patch's skeleton up to its last separator, and give PETSc the rest."""
+"""The fast patch solver: eliminate each patch's skeleton up to its last separator, and give PETSc the rest.
 
+Patches share the fronts of their plan both ways. A front is factorised once. On the way back it collects
+the values of all patches above it, summed by key, and finds its pivots once for each function.
+"""
+
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..runtime.compiled import compiled
-from ..runtime.petsc import Solver, serial_matrix
-from ..runtime.rows import Ragged, Rows, places_in
-from . import dense
-from .condensation import Condensed, Seeds
-from .packed import Packed
-from .plain import Task
-from .plan import Cache, Piece, cache_capacity, plan
-from .skeleton import Block, Skeleton
+from ..condensation import dense
+from ..condensation.elimination import NOT_DEFINITE
+from ..runtime.broken_rows import BrokenRows
+from ..runtime.compiled import (
+    L,
+    N,
+    T,
+    compiled,
+    doubles,
+    fortran,
+    free,
+    malloc,
+    matrix_at,
+    pointer,
+    ref,
+    signed,
+    unsigned,
+)
+from ..runtime.matrices import ADDRESS, HEIGHT, STRIDE, Matrices
+from ..runtime.monitor import Monitor
+from ..runtime.petsc import Solver
+from ..runtime.rows import Ragged, counting, places_in, starts_of
+from .condensation import Condensation, Job
+from .plan import Plan
+from .problems import Loaded, Problems, Sums
+from .skeleton import Skeleton
+
+BATCH = 2**19  # PETSc gets the roots of some patches at a time, with about so many numbers.
+# The addresses of a front's blocks. A subdomain's PANEL holds the rows of its multipliers, at this STEP.
+PANEL, UPDATE, VALUES, STEP = range(4)
+NO_MEMORY = "The patch problems need more memory. Use fewer `layers`, or smaller subdomains."
+
+dgemm, dtrsm = fortran("blas", "dgemm", 13), fortran("blas", "dtrsm", 11)
 
 
-class Step(NamedTuple):
-    """The factor of one front, over the subdomains from `first` to `last`."""
+class Copies(NamedTuple):
+    """Where each variable lies in the traces."""
 
-    panel: np.ndarray
-    variables: np.ndarray
-    first: int
-    last: int
+    starts: np.ndarray
+    subdomains: np.ndarray
+    columns: np.ndarray
+    run_ends: np.ndarray  # The variables up to this one lie side by side, in the same subdomains.
 
-
-class Front(NamedTuple):
-    """What is left of a set of subdomains, and the steps that led there."""
-
-    update: np.ndarray
-    variables: np.ndarray
-    steps: tuple[Step, ...]
-
-
-_NOTHING = Front(np.zeros(0), np.zeros(0, np.int64), ())
+    @classmethod
+    def of(cls, skeleton: Skeleton) -> "Copies":
+        (starts, variables), classes = skeleton.variables, skeleton.classes
+        order, sizes = variables.argsort(kind="stable"), np.diff(starts)
+        ends = np.arange(1, skeleton.size + 1)
+        ends[: skeleton.dofs] = classes.searchsorted(classes, side="right")
+        subdomains = np.arange(len(sizes)).repeat(sizes)[order]
+        return cls(starts_of(np.bincount(variables)), subdomains, counting(sizes)[order], ends)
 
 
 class CondensedPatches:
-    """Solves `[S Ĉᵀ; Ĉ −D]` on the skeleton and the multipliers of a patch.
+    """Solves `[S Ĉᵀ; Ĉ −D]` on the skeleton and the multipliers of each patch."""
 
-    Relaxed multipliers are eliminated in their own subdomain, which leaves a definite system.
-    """
+    def __init__(self, condensation: Condensation, needed: np.ndarray) -> None:
+        self._condensation = condensation
 
-    @staticmethod
-    def block(condensed: Condensed) -> Block:
-        b = len(condensed.boundary)
-        if condensed.relaxation:
-            return Block(
-                condensed.names, Packed.of(condensed.relaxed_schur()), np.arange(b), np.zeros((0, b))
-            )
-        return Block.of(condensed, condensed.boundary, condensed.schur.leading(b + condensed.multipliers))
+    def right_hand_sides(self, job: Job, condensed: BrokenRows) -> BrokenRows:
+        """On the variables of the subdomains' leaves."""
+        if not self._condensation.relaxation:
+            return condensed
+        part = self._condensation.on(condensed.subdomains)
+        rhs = (condensed.values.columns(part.kept) @ part.compliances) @ part.coupling
+        rhs.add(condensed.values.columns(0, part.kept))
+        return condensed.having(rhs)
 
-    @staticmethod
-    def right_hand_sides(condensed: Condensed, seeds: Seeds) -> Rows:
-        """On the variables of the subdomain's block."""
-        b, rhs = len(condensed.boundary), condensed.right_hand_sides(seeds)
-        if condensed.relaxation:
-            rhs = rhs[:, :b] + rhs[:, b:] @ condensed.compliance @ condensed.coupling
-        return Rows(seeds.keys, rhs)
+    def solve(self, problems: Problems, solver: Solver, monitor: Monitor) -> float:
+        """Add the solutions to the problems' sums. Gives the flops of the factorisations."""
+        with closing(_Run(problems, solver)) as run:
+            for batch in monitor.track(run.batches):
+                run.solve(batch)
+        return run.plan.flops
 
-    def __init__(self, skeleton: Skeleton, solver: Solver, patches: list[np.ndarray]) -> None:
-        self._skeleton, self._solver = skeleton, solver
-        self._leaves = {
-            c: Front(b.matrix.entries, skeleton.variables.at(c), ()) for c, b in skeleton.blocks.items()
-        }
-        diagonals = np.concatenate([block.matrix.diagonal() for block in skeleton.blocks.values()])
-        self._diagonal = np.abs(np.bincount(skeleton.variables.items, diagonals))
-        self._pieces = plan(skeleton.mesh.tree, patches)
-        self._patches = Ragged.of(len(patches), dict(enumerate(patches)))
-        block_bytes = 8 * np.diff(skeleton.variables.starts) ** 2
-        self._cache = Cache[Front](cache_capacity(max(block_bytes[patch].sum() for patch in patches)))
-        self.flops = 0.0
 
-    def solve(
-        self, number: int, active: np.ndarray, loaded: list[int], tasks: list[Task], x: np.ndarray
-    ) -> None:
-        """On one patch, replace the right-hand sides in x, from the `loaded` subdomains, by the solutions."""
-        slots, piece = self._skeleton.slots, self._pieces[number]
-        left, right = map(self._front, piece.halves) if piece.halves else (self._front(piece), _NOTHING)
-        steps = left.steps + right.steps
-        for step in steps:
-            if step.first <= loaded[-1] and loaded[0] <= step.last:
-                _forward(step.panel, step.variables, slots, x)
+class _Run:
+    """A plan at work. Its compiled loops allocate each front's blocks, and free them after their last use."""
 
-        root = _union(left.variables, right.variables)
-        root = root[slots[root] >= 0]
-        separator = root[: root.searchsorted(self._skeleton.dofs)]
-        for multipliers, rows in tasks:
-            variables = np.concatenate([separator, multipliers])
-            places = slots[variables]
-            rhs = x[rows].take(places, axis=1)
-            x[rows, slots[root[len(separator) :]]] = 0
-            if len(variables):
-                x[rows, places] = self._solve_root(left, right, variables, len(separator), rhs)
+    def __init__(self, problems: Problems, solver: Solver) -> None:
+        self._problems, self._solver, skeleton = problems, solver, problems.skeleton
+        self.plan = plan = Plan.of(skeleton, problems.patches, problems.keys)
+        self._outputs = *Ragged.of_rows(problems.patches), Copies.of(skeleton), problems.sums
+        self._blocks, leaves = np.zeros((len(plan.halves), 4), np.int64), skeleton.leaves
+        self._blocks[leaves.subdomains, UPDATE] = leaves.schurs.table[:, ADDRESS]
+        self._blocks[leaves.subdomains, PANEL] = leaves.borders.table[:, ADDRESS]
+        self._blocks[leaves.subdomains, STEP] = leaves.borders.table[:, STRIDE]
+        # For each front, how many of those that join it to another are not factorised yet, or not solved.
+        self._unbuilt = np.bincount(plan.halves.ravel(), minlength=len(plan.halves))
+        self._unsolved, self._square = self._unbuilt.copy(), np.empty(plan.sizes.max() ** 2)
 
-        x[:, -1] = 0
-        for step in reversed(steps):
-            _backward(step.panel, step.variables, slots, x)
+        self._sizes, self._counts = plan.sizes[plan.roots[1:]], np.diff(plan.key_starts)[plan.roots[1:]]
+        numbers = np.cumsum(self._sizes * (self._sizes + self._counts)) // BATCH
+        self.batches = np.split(np.arange(len(numbers)), 1 + np.flatnonzero(np.diff(numbers)))
 
-    def _solve_root(
-        self, left: Front, right: Front, variables: np.ndarray, dofs: int, rhs: np.ndarray
-    ) -> np.ndarray:
-        matrix, scale = _root(*left[:2], *right[:2], variables, dofs, self._diagonal)
-        self.flops += len(matrix) ** 3 / 3
-        if not self._solver.has_options:
-            return self._solver.solve_dense(matrix, rhs * scale, dofs == len(variables)) * scale
-        # Most of PETSc's solvers take sparse matrices only.
-        self._solver.factorise(serial_matrix(sp.coo_array(matrix + np.triu(matrix, 1).T)))
-        return self._solver.solve(rhs * scale) * scale
-
-    def _front(self, piece: Piece) -> Front:
-        return self._cache.take(piece, self._build) if piece.halves else self._leaves[piece.first]
-
-    def _build(self, piece: Piece) -> tuple[Front, int]:
-        left, right = map(self._front, piece.halves)
-        skeleton, holders, tree = self._skeleton, self._skeleton.mesh.holders, self._skeleton.mesh.tree
-        start, stop = int(tree.start[piece.node]), int(tree.stop[piece.node])
-        panel, update, variables = _merge(
-            *left[:2],
-            *right[:2],
-            skeleton.classes,
-            holders.indptr,
-            holders.indices,
-            start,
-            stop,
-            skeleton.inside,
-            np.array(piece.users, np.int64),
-            *self._patches,
+    def solve(self, batch: np.ndarray) -> None:
+        """Some patches that follow each other."""
+        plan, blocks, problems, skeleton = self.plan, self._blocks, self._problems, self._problems.skeleton
+        first, stop, roots, sizes = batch[0], batch[-1] + 1, plan.roots[batch + 1], self._sizes[batch]
+        matrices, rhs, scales = (
+            Matrices.zeros(n, sizes) for n in (sizes, self._counts[batch], 0 * sizes + 1)
         )
-        p, m = panel.shape
-        self.flops += p**3 / 3 + p * m * (m - p)
-        step = (Step(panel, variables, piece.first, piece.last),) if p else ()
-        return Front(update, variables[p:], left.steps + right.steps + step), panel.nbytes + update.nbytes
+        blocks[roots, PANEL], blocks[roots, VALUES] = matrices.table[:, ADDRESS], rhs.table[:, ADDRESS]
+        if not _factorise(plan, blocks, self._unbuilt, first, stop, skeleton.dofs, self._square):
+            raise ValueError(NOT_DEFINITE)
+        _forward(plan, blocks, problems.loaded, first, stop)
+
+        is_needed = problems.is_needed[problems.multipliers.starts[first] :]
+        _scale_roots(plan, matrices.table, scales.table, first, skeleton.diagonal, is_needed)
+        rhs.scale_columns(scales)
+        self._solver.solve_many(matrices, rhs, is_definite=skeleton.dofs == skeleton.size)
+        rhs.scale_columns(scales)
+        _backward(plan, blocks, self._unsolved, first, stop, *self._outputs)
+
+    def close(self) -> None:
+        """Free what an error has left. The blocks of subdomains and roots are not ours."""
+        self._blocks[self.plan.roots] = 0
+        _release(self._blocks[self.plan.roots[0] :])
 
 
 @compiled
-def _merge(
-    left: np.ndarray,
-    left_variables: np.ndarray,
-    right: np.ndarray,
-    right_variables: np.ndarray,
-    classes: np.ndarray,
-    starts: np.ndarray,
-    holders: np.ndarray,
-    start: int,
-    stop: int,
-    inside: np.ndarray,
-    users: np.ndarray,
-    patch_starts: np.ndarray,
-    members: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Join two fronts in the branch of subdomains [start, stop), and eliminate the dofs within it.
-
-    Dofs on the rim of the current patch are dropped, unless another that shares this front may hold them.
-    """
-    variables = _union(left_variables, right_variables)
-    size, pivots, known, enclosed, on_rim = 0, 0, -1, False, False
-    for k in range(len(variables)):
-        v = variables[k]
-        if v >= len(classes):
-            enclosed, on_rim = False, False
-        elif classes[v] != known:
-            known, enclosed, on_rim = classes[v], True, False
-            for T in holders[starts[known] : starts[known + 1]]:
-                in_branch = start <= T < stop
-                enclosed &= in_branch
-                if not inside[T] and not on_rim:
-                    on_rim = in_branch or not _may_hold(users, patch_starts, members, T)
-        if not on_rim:  # Enclosed dofs have the lowest numbers, so the pivots come first.
-            variables[size] = v
-            size, pivots = size + 1, pivots + enclosed
-    variables = variables[:size]
-    panel = np.zeros((pivots, size))
-    places = places_in(left_variables, variables), places_in(right_variables, variables)
-    return panel, dense.eliminate(panel, left, places[0], right, places[1]), variables
-
-
-@compiled
-def _may_hold(users: np.ndarray, starts: np.ndarray, members: np.ndarray, T: int) -> bool:
-    """Whether one of some patches holds a subdomain. An empty list stands for any patch."""
-    for patch in users:
-        for k in range(starts[patch], starts[patch + 1]):
-            if members[k] == T:
-                return True
-    return len(users) == 0
+def _factorise(
+    plan: Plan, blocks: np.ndarray, unbuilt: np.ndarray, first: int, stop: int, dofs: int, square: np.ndarray
+) -> bool:
+    """Make the new fronts of some patches, and the matrices of their roots. Tells if all are definite."""
+    starts = plan.variable_starts
+    for patch in range(first, stop):
+        for f in range(plan.roots[patch] + 1, plan.roots[patch + 1] + 1):
+            variables, p, is_root = (
+                plan.variables[starts[f] : starts[f + 1]],
+                plan.pivots[f],
+                f == plan.roots[patch + 1],
+            )
+            m = len(variables)
+            front = matrix_at(blocks[f, PANEL] if is_root else signed(square.ctypes.data), m, m)
+            for i in range(m):
+                for j in range(unsigned(i), unsigned(m)):
+                    front[i, j] = 0
+            for side in range(2):
+                half = plan.halves[f, side]
+                own = plan.variables[starts[half] + plan.pivots[half] : starts[half + 1]]
+                places, packed = places_in(own, variables), len(own)
+                if half <= plan.roots[0]:
+                    while packed and own[packed - 1] >= dofs:
+                        packed -= 1
+                    _add_border(front, blocks[half, PANEL], blocks[half, STEP], places, packed)
+                _add_update(front, blocks[half, UPDATE], places[:packed])
+                unbuilt[half] -= 1
+                if half > plan.roots[0] and not unbuilt[half]:
+                    free(blocks[half, UPDATE])
+                    blocks[half, UPDATE] = 0
+            if not is_root:
+                if not dense.eliminate(front, p):
+                    return False
+                blocks[f, PANEL] = _allocate(p * m)
+                blocks[f, UPDATE] = _allocate((m - p) * (m - p + 1) // 2)
+                panel, update, k = doubles(blocks[f, PANEL]), doubles(blocks[f, UPDATE]), 0
+                for i in range(m):
+                    row, target, k = (
+                        front[i, i:],
+                        panel if i < p else update,
+                        i * (m + 1) if i < p else k * (i > p),
+                    )
+                    for j in range(m - i):
+                        target[k + j] = row[j]
+                    k += m - i
+    return True
 
 
 @compiled
-def _root(
-    left: np.ndarray,
-    left_variables: np.ndarray,
-    right: np.ndarray,
-    right_variables: np.ndarray,
-    variables: np.ndarray,
-    dofs: int,
-    diagonal: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The saddle-point matrix that two fronts leave, scaled so that units and contrast do not matter."""
-    size = len(variables)
-    matrix = np.zeros((size, size))
-    dense.add_rows(matrix, dense.ALL, left, places_in(left_variables, variables))
-    dense.add_rows(matrix, dense.ALL, right, places_in(right_variables, variables))
-    scale = np.empty(size)
+def _add_update(front: np.ndarray, address: int, places: np.ndarray) -> None:
+    """Add a packed triangle, run by run of its places. They ascend, and -1 drops a variable."""
+    runs, count, size, update = np.empty((len(places), 2), np.int64), 0, len(places), doubles(address)
     for j in range(size):
-        weight = diagonal[variables[j]]
-        if j >= dofs:
+        if places[j] >= 0:
+            if count and runs[count - 1, 1] == j and places[j] == places[j - 1] + 1:
+                runs[count - 1, 1] += 1
+            else:
+                runs[count, 0], runs[count, 1] = j, j + 1
+                count += 1
+    for r in range(count):
+        for i in range(runs[r, 0], runs[r, 1]):
+            row, offset = unsigned(places[i]), i * size - i * (i + 1) // 2
+            for s in range(r, count):
+                start = max(runs[s, 0], i)
+                source, to = unsigned(offset + start), unsigned(places[start])
+                for j in range(unsigned(runs[s, 1] - start)):
+                    front[row, to + j] += update[source + j]
+
+
+@compiled
+def _add_border(front: np.ndarray, address: int, step: int, places: np.ndarray, dofs: int) -> None:
+    """Add the rows of a subdomain's multipliers."""
+    for i in range(dofs, len(places)):
+        row = doubles(address + 8 * step * (i - dofs))
+        for j in range(i + 1):
+            if places[j] >= 0:
+                front[places[j], places[i]] += row[j]
+
+
+@compiled
+def _scale_roots(
+    plan: Plan,
+    matrices: np.ndarray,
+    scales: np.ndarray,
+    first: int,
+    diagonal: np.ndarray,
+    is_needed: np.ndarray,
+) -> None:
+    """So that units and contrast do not matter. A multiplier that is not needed gets the scale 0."""
+    multipliers = 0
+    for k in range(len(matrices)):
+        root, size = plan.roots[first + k + 1], matrices[k, HEIGHT]
+        matrix, scale, dofs = (
+            matrix_at(matrices[k, ADDRESS], size, size),
+            doubles(scales[k, ADDRESS]),
+            plan.pivots[root],
+        )
+        for j in range(dofs):
+            scale[j] = 1 / np.sqrt(diagonal[plan.variables[plan.variable_starts[root] + j]])
+        for j in range(dofs, size):
             weight = abs(matrix[j, j])
             for i in range(dofs):
-                weight += (matrix[i, j] * scale[i]) ** 2
-        scale[j] = 1 / np.sqrt(weight)
-    for i in range(size):
-        for j in range(np.uint64(i), np.uint64(size)):
-            matrix[i, j] *= scale[i] * scale[j]
-    return matrix, scale
+                weight += matrix[i, j] * scale[i] * matrix[i, j] * scale[i]
+            scale[j] = 1 / np.sqrt(weight) if is_needed[multipliers] else 0
+            multipliers += 1
+        for i in range(size):
+            for j in range(unsigned(i), unsigned(size)):
+                matrix[i, j] *= scale[i] * scale[j]
+            matrix[i, i] -= scale[i] == 0
 
 
 @compiled
-def _union(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Of two ascending lists."""
-    union = np.empty(len(left) + len(right), np.int64)
-    i = j = size = 0
-    while i < len(left) or j < len(right):
-        a, b = left[i] if i < len(left) else 2**62, right[j] if j < len(right) else 2**62
-        union[size] = min(a, b)
-        i, j, size = i + (a <= b), j + (b <= a), size + 1
-    return union[:size]
+def _forward(plan: Plan, blocks: np.ndarray, loaded: Loaded, first: int, stop: int) -> None:
+    """Carry the right-hand sides of some patches from their centres up to the roots."""
+    starts, path = plan.variable_starts, np.empty(len(plan.halves), np.int64)
+    for patch in range(first, stop):
+        for k in range(loaded.starts[patch], loaded.starts[patch + 1]):
+            path[0], depth = plan.roots[patch + 1], 0
+            while path[depth] > plan.roots[0]:
+                is_right = loaded.centres[k] > plan.last[plan.halves[path[depth], 0]]
+                path[depth + 1], depth = plan.halves[path[depth], signed(is_right)], depth + 1
+            keys = loaded.keys[loaded.key_starts[k] : loaded.key_starts[k + 1]]
+            n, x = (
+                len(keys),
+                matrix_at(loaded.table[k, ADDRESS], loaded.table[k, HEIGHT], loaded.table[k, STRIDE]),
+            )
+            for level in range(depth - 1, -1, -1):
+                f, half = path[level], path[level + 1]
+                variables, skipped = plan.variables[starts[f] : starts[f + 1]], plan.pivots[half]
+                places = places_in(plan.variables[starts[half] + skipped : starts[half + 1]], variables)
+                p, m, y = plan.pivots[f], len(variables), np.zeros((n, len(variables)))
+                for c in range(n):
+                    for j in range(len(places)):
+                        if places[j] >= 0:
+                            y[c, places[j]] = x[c, skipped + j]
+                if level and p:
+                    _substitute(blocks[f, PANEL], p, y, N)
+                rows = places_in(keys, plan.keys[plan.key_starts[f] : plan.key_starts[f + 1]])
+                values, x = _values(plan, blocks, f), y
+                for c in range(n):
+                    for j in range(p if level else m):
+                        values[rows[c], j] += y[c, j]
 
 
 @compiled
-def _forward(panel: np.ndarray, variables: np.ndarray, slots: np.ndarray, x: np.ndarray) -> None:
-    dense.forward(panel, dense.take(slots, variables), x)
+def _backward(
+    plan: Plan,
+    blocks: np.ndarray,
+    unsolved: np.ndarray,
+    first: int,
+    stop: int,
+    member_starts: np.ndarray,
+    members: np.ndarray,
+    copies: Copies,
+    sums: Sums,
+) -> None:
+    """From the solved roots of some patches, go down through the fronts that wait for no other patch."""
+    starts, key_starts = plan.variable_starts, plan.key_starts
+    pending, inside = np.empty(len(plan.halves), np.int64), np.full(plan.roots[0], -1)
+    for patch in range(first, stop):
+        for k in range(member_starts[patch], member_starts[patch + 1]):
+            inside[members[k]] = patch
+        pending[0], count = plan.roots[patch + 1], 1
+        while count:
+            count -= 1
+            f = pending[count]
+            variables, keys = (
+                plan.variables[starts[f] : starts[f + 1]],
+                plan.keys[key_starts[f] : key_starts[f + 1]],
+            )
+            x, p, is_root = _values(plan, blocks, f), plan.pivots[f], f == plan.roots[patch + 1]
+            if p and not is_root:
+                _substitute(blocks[f, PANEL], p, x, T)
+            _record(x, variables[: len(variables) if is_root else p], p, keys, inside, patch, copies, sums)
+            for side in range(2):
+                half = plan.halves[f, side]
+                if half > plan.roots[0]:
+                    skipped, values = plan.pivots[half], _values(plan, blocks, half)
+                    places = places_in(plan.variables[starts[half] + skipped : starts[half + 1]], variables)
+                    rows = places_in(keys, plan.keys[key_starts[half] : key_starts[half + 1]])
+                    for c in range(len(keys)):
+                        target = values[rows[c], skipped:]
+                        for j in range(len(places)):
+                            if places[j] >= 0:
+                                target[j] += x[c, unsigned(places[j])]
+                    unsolved[half] -= 1
+                    pending[count], count = half, count + (unsolved[half] == 0)
+            if not is_root:
+                _release(blocks[f : f + 1])
 
 
 @compiled
-def _backward(panel: np.ndarray, variables: np.ndarray, slots: np.ndarray, x: np.ndarray) -> None:
-    dense.backward(panel, dense.take(slots, variables), x)
+def _record(
+    x: np.ndarray,
+    variables: np.ndarray,
+    dofs: int,
+    keys: np.ndarray,
+    inside: np.ndarray,
+    patch: int,
+    copies: Copies,
+    sums: Sums,
+) -> None:
+    """Add to all copies of each dof at once, so they agree to the last bit. Multipliers stay in the patch."""
+    j = 0
+    while j < len(variables):
+        length = copies.run_ends[variables[j]] - variables[j]
+        for k in range(copies.starts[variables[j]], copies.starts[variables[j] + 1]):
+            row = sums.key_starts[copies.subdomains[k]]
+            for c in range(len(keys) if j < dofs or inside[copies.subdomains[k]] == patch else 0):
+                while sums.keys[unsigned(row)] != keys[c]:
+                    row += 1
+                target = doubles(sums.addresses[unsigned(row)] + 8 * copies.columns[k])
+                for i in range(unsigned(length)):
+                    target[i] += x[c, unsigned(j) + i]
+        j += length
+
+
+@compiled
+def _substitute(address: int, p: int, x: np.ndarray, turn: int) -> None:
+    """For the rows of x, forward (N) or backward (T) through a panel: p columns of the factor, as rows."""
+    n, m = x.shape
+    panel, below, pivots, rest = pointer(address), pointer(address + 8 * p), x.ctypes, x[0, p:].ctypes
+    minus, one, step = ref(-1.0), ref(1.0), ref(m)
+    if turn == T and m > p:
+        dgemm(ref(T), ref(N), ref(p), ref(n), ref(m - p), minus, below, step, rest, step, one, pivots, step)
+    dtrsm(ref(L), ref(L), ref(turn), ref(N), ref(p), ref(n), one, panel, step, pivots, step)
+    if turn == N and m > p:
+        dgemm(ref(N), ref(N), ref(m - p), ref(n), ref(p), minus, below, step, pivots, step, one, rest, step)
+
+
+@compiled
+def _values(plan: Plan, blocks: np.ndarray, f: int) -> np.ndarray:
+    """What a front has collected: a row for each of its keys. They begin as zeros."""
+    n, m = plan.key_starts[f + 1] - plan.key_starts[f], plan.variable_starts[f + 1] - plan.variable_starts[f]
+    if not blocks[f, VALUES]:
+        blocks[f, VALUES] = _allocate(n * m)
+        values = doubles(blocks[f, VALUES])
+        for k in range(n * m):
+            values[k] = 0.0
+    return matrix_at(blocks[f, VALUES], n, m)
+
+
+@compiled
+def _allocate(numbers: int) -> int:
+    address = malloc(8 * numbers + 8)
+    if address == 0:
+        raise MemoryError(NO_MEMORY)
+    return address
+
+
+@compiled
+def _release(blocks: np.ndarray) -> None:
+    for f in range(len(blocks)):
+        for kind in range(STEP):
+            free(blocks[f, kind])
+            blocks[f, kind] = 0

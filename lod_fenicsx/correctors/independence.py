@@ -4,86 +4,93 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from ..runtime.compiled import compiled
-from ..runtime.rows import Ragged
+from ..runtime.compiled import L, compiled, fortran, ref, unsigned
+from ..runtime.rows import Ragged, counting, ranges
 from .skeleton import Skeleton
 
 NEGLIGIBLE = 1e-10
+CLEAR = 1e-8  # A Gram matrix is quick but squares the condition number: it can only show clear independence.
+
+dpstrf = fortran("lapack", "dpstrf", 9)
 
 
-class CutRows:
-    """The columns of C at one rank's dofs, followed by those that stand for the subdomains' interiors."""
+def needed_multipliers(skeleton: Skeleton, patches: sp.csr_array, multipliers: Ragged) -> np.ndarray:
+    """Marks those of each patch's multipliers whose rows are needed."""
+    is_needed, is_clear = np.ones(len(multipliers.items), bool), np.ones(patches.shape[0], bool)
+    if not len(is_needed):
+        return is_needed
+    columns, holders, C = _columns(skeleton)
+    arrays = *Ragged.of_rows(patches), *columns, holders, *Ragged.of_rows(C), C.data, *multipliers
+    _judge(*arrays, is_needed, is_clear)
 
-    def __init__(self, skeleton: Skeleton) -> None:
-        self._skeleton = skeleton
-        extra, entries, size = {}, [], len(skeleton.slots)
-        for T, block in skeleton.blocks.items():
-            variables = skeleton.variables.at(T)
-            dofs = len(variables) - len(block.cut)
-            extra[T] = np.arange(size, size + block.cut.shape[1] - dofs)
-            size += len(extra[T])
-            i, j = np.nonzero(block.cut)
-            entries.append(
-                (block.cut[i, j], np.concatenate([variables[:dofs], extra[T]])[j], variables[dofs + i])
-            )
-        values, rows, columns = (np.concatenate(part) for part in zip(*entries))
-        self._extra = Ragged.of(skeleton.mesh.size, extra)
-        places = rows.astype(np.int32), columns.astype(np.int32)
-        self._matrix = sp.csr_array((values, places), shape=(size, len(skeleton.slots)))
-        self._places = np.zeros(len(skeleton.slots), np.int64)
+    for i in np.flatnonzero(~is_clear).tolist():
+        members = patches.indices[patches.indptr[i] : patches.indptr[i + 1]]
+        held, counts = np.unique(columns.items[ranges(columns.starts, members)], return_counts=True)
+        real = multipliers.starts[i] + np.flatnonzero(is_needed[slice(*multipliers.starts[i : i + 2])])
+        cut = C[held[counts == holders[held]]][:, multipliers.items[real]].toarray()
+        R, order = scipy.linalg.qr(cut / np.linalg.norm(cut, axis=0), mode="r", pivoting=True)
+        is_needed[real[order[np.count_nonzero(np.abs(R.diagonal()) >= NEGLIGIBLE) :]]] = False
+    return is_needed
 
-    def independent(self, patch: np.ndarray, active: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-        """Of the multipliers in the current patch, those whose rows are needed."""
-        if not len(multipliers):
-            return multipliers
-        matrix = self._matrix
-        self._places[multipliers] = np.arange(len(multipliers))
-        rows = _rows(patch, active, *self._extra)
-        gram = _gram(rows, matrix.indptr, matrix.indices, matrix.data, self._places, len(multipliers))
-        norms = np.sqrt(gram.diagonal())
-        real = norms >= NEGLIGIBLE
-        multipliers, norms = multipliers[real], norms[real]
-        if len(multipliers) < 2:
-            return multipliers
-        # The Gram matrix is quick but squares the condition number: it can only show clear independence.
-        if scipy.linalg.lapack.dpstrf(gram[real][:, real] / norms / norms[:, None], tol=1e-8)[2] == len(
-            norms
-        ):
-            return multipliers
-        R, order = scipy.linalg.qr(matrix[rows][:, multipliers].toarray() / norms, mode="r", pivoting=True)
-        return np.sort(multipliers[order[: np.count_nonzero(np.abs(R.diagonal()) >= NEGLIGIBLE)]])
+
+def _columns(skeleton: Skeleton) -> tuple[Ragged, np.ndarray, sp.csr_array]:
+    """Each subdomain's columns of C, how many subdomains hold each column, and Cᵀ.
+
+    The columns are the dofs, and then those that stand for the subdomains' interiors.
+    """
+    (starts, variables), cuts = skeleton.variables, skeleton.leaves.cuts
+    is_extra = variables >= skeleton.dofs
+    columns = np.where(is_extra, skeleton.dofs + np.cumsum(is_extra) - 1, variables)
+    holders = np.concatenate([skeleton.holders[: skeleton.dofs], np.ones(is_extra.sum(), np.int64)])
+    lengths = cuts.widths.repeat(cuts.heights)
+    places = starts[skeleton.leaves.subdomains].repeat(cuts.heights * cuts.widths) + counting(lengths)
+    entries = cuts.entries(), (columns[places], variables[is_extra].repeat(lengths))
+    C = sp.csr_array(entries, shape=(len(holders), skeleton.size))
+    C.eliminate_zeros()
+    return Ragged(starts, columns), holders, C
 
 
 @compiled
-def _rows(patch: np.ndarray, active: np.ndarray, starts: np.ndarray, extra: np.ndarray) -> np.ndarray:
-    count = len(active)
-    for T in patch:
-        count += starts[T + 1] - starts[T]
-    rows = np.empty(count, np.int64)
-    for k in range(len(active)):
-        rows[k] = active[k]
-    for T in patch:
-        for k in range(starts[T], starts[T + 1]):
-            count -= 1
-            rows[count] = extra[k]
-    return rows
-
-
-@compiled
-def _gram(
-    rows: np.ndarray,
-    starts: np.ndarray,
+def _judge(
+    patch_starts: np.ndarray,
+    members: np.ndarray,
+    column_starts: np.ndarray,
     columns: np.ndarray,
+    holders: np.ndarray,
+    entry_starts: np.ndarray,
+    rows: np.ndarray,
     values: np.ndarray,
-    places: np.ndarray,
-    size: int,
-) -> np.ndarray:
-    """The upper triangle of C Cᵀ."""
-    gram = np.zeros((size, size))
-    for row in rows:
-        end = np.uint64(starts[row + 1])
-        for i in range(np.uint64(starts[row]), end):
-            first = np.uint64(places[np.uint32(columns[i])])
-            for j in range(i, end):
-                gram[first, np.uint64(places[np.uint32(columns[j])])] += values[i] * values[j]
-    return gram
+    multiplier_starts: np.ndarray,
+    multipliers: np.ndarray,
+    is_needed: np.ndarray,
+    is_clear: np.ndarray,
+) -> None:
+    """Drop the rows of round-off, and tell for each patch whether the others are clearly independent."""
+    seen_in, counts = np.full(len(holders), -1), np.empty(len(holders), np.int64)
+    places = np.empty(len(holders), np.int64)
+    for patch in range(len(is_clear)):
+        first, size = multiplier_starts[patch], multiplier_starts[patch + 1] - multiplier_starts[patch]
+        for i in range(size):
+            places[multipliers[first + i]] = i
+        gram = np.zeros((size, size))
+        for T in members[patch_starts[patch] : patch_starts[patch + 1]]:
+            for k in range(unsigned(column_starts[T]), unsigned(column_starts[T + 1])):
+                c = unsigned(columns[k])
+                counts[c], seen_in[c] = counts[c] + 1 if seen_in[c] == patch else 1, patch
+                end = unsigned(entry_starts[c + unsigned(1)] if counts[c] == holders[c] else 0)
+                for a in range(unsigned(entry_starts[c]), end):
+                    row = unsigned(places[unsigned(rows[a])])
+                    for b in range(a, end):
+                        gram[row, unsigned(places[unsigned(rows[b])])] += values[a] * values[b]
+
+        scales, work, order = np.empty(size), np.empty(2 * size), np.empty(size + 1, np.int32)
+        for i in range(size):
+            is_needed[first + i] = gram[i, i] >= NEGLIGIBLE**2
+            scales[i] = is_needed[first + i] / np.sqrt(max(gram[i, i], NEGLIGIBLE**2))
+        for i in range(size):
+            for j in range(i, size):
+                gram[i, j] = 1 if i == j else gram[i, j] * scales[i] * scales[j]
+        if size:
+            pivots, rank = order.ctypes, order[size:].ctypes
+            dpstrf(ref(L), ref(size), gram.ctypes, ref(size), pivots, rank, ref(CLEAR), work.ctypes, ref(0))
+            is_clear[patch] = order[size] == size

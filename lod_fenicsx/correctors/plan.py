@@ -1,90 +1,186 @@
-"""Which fronts some patches need, and how often, so that each is kept just until its last use.
+"""The fronts of a sweep, as integers.
 
 All patches follow the subdomains' one bisection tree. What the elimination leaves of a patch's subdomains in
 one branch then depends on those alone, and neighbouring patches share it.
 """
 
-from bisect import bisect_left
-from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..decomposition.bisection import Tree
+from ..decomposition.bisection import common_ancestors
+from ..runtime.compiled import compiled
+from ..runtime.rows import Ragged
+from .skeleton import Skeleton
 
-LARGE = 8  # A piece counts as large from this fraction of the largest patch.
+WINDOW = (
+    4.0  # A front waits for its next use for so many patches, in units of the largest patch's subdomains.
+)
 
 
-def cache_capacity(patch_bytes: float) -> float:
-    """The most bytes of fronts to keep for reuse, given those of the largest patch's blocks, unpacked."""
-    return max(2**24, 12 * patch_bytes)
-
-
-class Piece:
-    """The subdomains, from `first` to `last`, that a patch has in the branch of the tree at `node`.
+class Plan(NamedTuple):
+    """The first fronts are the subdomains, and an empty one. Each other joins two earlier ones.
 
     Attributes:
-        users: The numbers of the patches that it is part of. A small piece has many, and lists none.
+        halves: Those two.
+        last: The last subdomain in each front.
+        roots: The last of the first fronts, and then the front that joins each whole patch. The fronts
+            between two roots are first needed by the later one.
+        pivots: How many of a front's first variables it eliminates. In a root, those are all its dofs.
+        variable_starts, variables: Those of each front, ascending. Dofs on the rim of all patches that share
+            a front are left out.
+        key_starts, keys: The numbers of the functions that those patches add to, ascending.
     """
 
-    __slots__ = ("first", "halves", "last", "node", "size", "users", "uses", "was_built")
+    halves: np.ndarray
+    last: np.ndarray
+    roots: np.ndarray
+    pivots: np.ndarray
+    variable_starts: np.ndarray
+    variables: np.ndarray
+    key_starts: np.ndarray
+    keys: np.ndarray
 
-    def __init__(self, members: tuple[int, ...], node: int, halves: tuple["Piece", ...]) -> None:
-        self.first, self.last, self.node, self.halves = members[0], members[-1], node, halves
-        self.size, self.uses, self.was_built = len(members), 0, False
-        self.users: list[int] = []
+    @classmethod
+    def of(cls, skeleton: Skeleton, patches: sp.csr_array, keys: sp.csr_array) -> "Plan":
+        """Both matrices have a row for each patch: with its subdomains, and with the functions it adds to."""
+        (starts, members), leaves = Ragged.of_rows(patches), skeleton.mesh.size + 1
+        cuts = common_ancestors(skeleton.mesh.tree, members[:-1], members[1:])
+        halves, last, roots = _find_fronts(starts, members, cuts, leaves, int(WINDOW * np.diff(starts).max()))
+        pivots, variable_starts, variables = _find_variables(
+            halves, roots, *skeleton.variables, skeleton.holders
+        )
+        variables = variables[: variable_starts[-1]].copy()
+        reaching = Ragged.of_rows((keys.T @ _fronts_of_patches(halves, roots)).T)
+        return cls(halves, last, roots, pivots, variable_starts, variables, *reaching)
 
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.variable_starts)
 
-def plan(tree: Tree, patches: Iterable[np.ndarray]) -> list[Piece]:
-    """Each patch as a piece. Equal pieces are one object, which counts the pieces that are made from it."""
-    lefts, stops = tree.left.tolist(), tree.stop.tolist()
-    known: dict[tuple[int, ...], Piece] = {}
-
-    def split(members: tuple[int, ...], node: int) -> Piece:
-        while len(members) > 1:
-            left = lefts[node]
-            cut = bisect_left(members, stops[left])
-            if 0 < cut < len(members):
-                return Piece(members, node, (use(members[:cut], left), use(members[cut:], node - 1)))
-            node = left if cut else node - 1
-        return Piece(members, node, ())
-
-    def use(members: tuple[int, ...], node: int) -> Piece:
-        piece = known.get(members) or known.setdefault(members, split(members, node))
-        piece.uses += 1
-        return piece
-
-    pieces = [split(tuple(patch.tolist()), len(lefts) - 1) for patch in patches]
-    known.clear()  # The two functions refer to each other, and would hold it until a garbage collection.
-    large = max(2, max(piece.size for piece in pieces) // LARGE)
-    for number, piece in enumerate(pieces):
-        pending = [*piece.halves]
-        while pending:
-            if (part := pending.pop()).size >= large:
-                part.users.append(number)
-                pending += part.halves
-    return pieces
+    @property
+    def flops(self) -> float:
+        """Of the factorisations."""
+        sizes, rests = 1.0 * self.sizes, 1.0 * (self.sizes - self.pivots)
+        rests[self.roots] = 0
+        return float(np.sum((sizes**3 - rests**3)[self.roots[0] + 1 :]) / 3)
 
 
-class Cache[T]:
-    """What is built for the pieces. Past its capacity it drops the oldest, which is then built again."""
+def _fronts_of_patches(halves: np.ndarray, roots: np.ndarray) -> sp.csr_array:
+    """A row for each patch, with all its fronts that are not subdomains."""
+    patches, fronts = [np.arange(len(roots) - 1)], [roots[1:]]
+    while len(fronts[-1]):
+        below = halves[fronts[-1]].ravel()
+        patches.append(patches[-1].repeat(2)[below > roots[0]])
+        fronts.append(below[below > roots[0]])
+    rows, columns = np.concatenate(patches), np.concatenate(fronts)
+    return sp.csr_array((rows >= 0, (rows, columns)), shape=(len(roots) - 1, len(halves)))
 
-    def __init__(self, capacity: float) -> None:
-        self._kept: OrderedDict[Piece, tuple[T, int]] = OrderedDict()
-        self._free = capacity
 
-    def take(self, piece: Piece, build: Callable[[Piece], tuple[T, int]]) -> T:
-        """One planned use of a piece. `build` takes its halves, and returns the result with its bytes."""
-        piece.uses -= 1
-        if entry := self._kept.pop(piece, None):
-            self._free += entry[1]
-        else:
-            for half in piece.halves if piece.was_built else ():
-                half.uses += 1
-            entry, piece.was_built = build(piece), True
-        if piece.uses > 0:
-            self._kept[piece] = entry
-            self._free -= entry[1]
-            while self._free < 0:
-                self._free += self._kept.popitem(last=False)[1][1]
-        return entry[0]
+@compiled
+def _find_fronts(
+    starts: np.ndarray, members: np.ndarray, cuts: np.ndarray, leaves: int, window: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`cuts` are the nodes of the tree that part each member of a patch from the next.
+
+    A *piece* is a set of subdomains that a patch has in one branch. It gets a new front whenever it has not
+    been used within the window.
+    """
+    most, nothing = leaves + len(members), leaves - 1
+    parts, halves = np.empty((most, 2), np.int64), np.empty((most, 2), np.int64)
+    front, last, used = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most, np.int64)
+    latest, earlier = np.empty(most, np.int64), np.empty(most, np.int64)  # lists of pieces by their left part
+    for T in range(leaves):
+        parts[T, 0], parts[T, 1], halves[T, 0], halves[T, 1] = T, nothing, nothing, nothing
+        front[T], last[T], latest[T] = T, T, -1
+    stack, stacked_cuts = np.empty(leaves, np.int64), np.empty(leaves, np.int64)
+    roots, pieces, made = np.empty(len(starts), np.int64), leaves, leaves
+    roots[0] = nothing
+
+    for patch in range(len(starts) - 1):
+        depth = 0
+        for k in range(starts[patch], starts[patch + 1]):
+            piece, cut = members[k], cuts[k] if k + 1 < starts[patch + 1] else 2 * leaves
+            while depth and stacked_cuts[depth - 1] < cut:  # A higher node has a larger number.
+                depth -= 1
+                left, right, piece = stack[depth], piece, latest[stack[depth]]
+                while piece >= 0 and parts[piece, 1] != right:
+                    piece = earlier[piece]
+                if piece < 0:
+                    piece, pieces = pieces, pieces + 1
+                    parts[piece, 0], parts[piece, 1], used[piece] = left, right, -window - 1
+                    earlier[piece], latest[left], latest[piece] = latest[left], piece, -1
+            stack[depth], stacked_cuts[depth] = piece, cut
+            depth += 1
+
+        while depth:  # The stack now holds the whole patch, and then the pieces that it waits for.
+            piece = stack[depth - 1]
+            left, right = parts[piece, 0], parts[piece, 1]
+            if left >= leaves and used[left] < patch - window:
+                stack[depth], depth = left, depth + 1
+            elif right >= leaves and used[right] < patch - window:
+                stack[depth], depth = right, depth + 1
+            else:
+                halves[made, 0], halves[made, 1], last[made] = front[left], front[right], last[front[right]]
+                used[left] = used[right] = patch
+                if depth > 1:
+                    front[piece], used[piece] = made, patch
+                made, depth = made + 1, depth - 1
+        roots[patch + 1] = made - 1
+    return halves[:made], last[:made], roots
+
+
+@compiled
+def _find_variables(
+    halves: np.ndarray, roots: np.ndarray, leaf_starts: np.ndarray, items: np.ndarray, holders: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each front's number of pivots, where its variables begin, and those."""
+    count, leaves, end = len(halves), roots[0] + 1, len(holders)
+    starts, pivots, most = np.zeros(count + 1, np.int64), np.zeros(count, np.int64), 0
+    for f in range(count):  # No front has more variables than its subdomains.
+        own = leaf_starts[f + 1] - leaf_starts[f] if f < leaves - 1 else 0
+        starts[f + 1] = own + starts[halves[f, 0] + 1] + starts[halves[f, 1] + 1]
+        most += starts[f + 1]
+    variables, held, is_needed = np.empty(most, np.int64), np.empty(most, np.int32), np.zeros(most, np.bool_)
+    for f in range(leaves):
+        starts[f + 1] = leaf_starts[min(f + 1, leaves - 1)]
+    for k in range(len(items)):
+        variables[k], held[k] = items[k], 1
+
+    # Upwards: a front is the first to hold all subdomains of its pivots.
+    for f in range(leaves, count):
+        left, right, size = halves[f, 0], halves[f, 1], starts[f]
+        i, j = starts[left], starts[right]
+        while i < starts[left + 1] or j < starts[right + 1]:
+            a, b = (
+                variables[i] if i < starts[left + 1] else end,
+                variables[j] if j < starts[right + 1] else end,
+            )
+            v, holding = min(a, b), (held[i] if a <= b else 0) + (held[j] if b <= a else 0)
+            if holding > 0:
+                is_needed[size] = holding == holders[v]
+                variables[size], held[size] = v, 0 if is_needed[size] else holding
+                pivots[f], size = pivots[f] + is_needed[size], size + 1
+            i, j = i + (a <= b), j + (b <= a)
+        starts[f + 1] = size
+
+    # Downwards: it needs those, and what the fronts above it need. A root needs its multipliers.
+    for root in roots[1:]:
+        for k in range(starts[root], starts[root + 1]):
+            is_needed[k] |= holders[variables[k]] == 0
+    for f in range(count - 1, leaves - 1, -1):
+        for side in range(2):
+            k = starts[f]
+            for i in range(starts[halves[f, side]], starts[halves[f, side] + 1]):
+                while held[i] and variables[k] < variables[i]:
+                    k += 1
+                is_needed[i] |= held[i] and is_needed[k]
+
+    size = first = starts[leaves]
+    for f in range(leaves, count):
+        for k in range(first, starts[f + 1]):
+            variables[size] = variables[k]
+            size += is_needed[k]
+        first, starts[f + 1] = starts[f + 1], size
+    return pivots, starts, variables

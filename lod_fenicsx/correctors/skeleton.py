@@ -1,100 +1,131 @@
-"""The variables of the patch problems that one rank solves, and which of them belong to each patch."""
+"""The variables of the patch problems that one rank solves, and what each subdomain adds to them."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..decomposition.broken import Decomposition
-from ..runtime.compiled import compiled
-from ..runtime.rows import Ragged
-from .condensation import Condensed
+from ..runtime.compiled import compiled, doubles
+from ..runtime.matrices import ADDRESS, HEIGHT, STRIDE, WIDTH, Matrices
+from ..runtime.rows import Ragged, counting, starts_of
+from .condensation import Condensation
 
 _MULTIPLIERS = 1 << 62  # Their names follow those of all dofs.
 
 
-class Block(NamedTuple):
-    """What a subdomain adds to the system of every patch that holds it."""
+class Leaves(NamedTuple):
+    """What some subdomains add to the system of every patch that holds them.
 
-    names: np.ndarray  # the same for each variable on all ranks: dofs, then multipliers
-    matrix: Any
-    traced: np.ndarray  # the places of the variables that are part of the trace
-    cut: np.ndarray  # rows of C, over their whole norms; columns past the block's dofs stand for the interior
+    Relaxed multipliers are eliminated in their own subdomain, which leaves a definite system without any.
+    """
+
+    subdomains: np.ndarray
+    widths: np.ndarray  # of their traces
+    kept: np.ndarray  # how many dofs each has
+    names: np.ndarray  # of all those dofs
+    diagonals: np.ndarray  # K's entries at them
+    keys: np.ndarray  # of all multipliers
+    schurs: Matrices  # packed, on the dofs
+    borders: Matrices  # the multipliers' rows
+    cuts: Matrices  # the rows of C, over their whole norms; columns past the dofs stand for the interior
 
     @classmethod
-    def of(cls, condensed: Condensed, dofs: np.ndarray, matrix: Any) -> "Block":
-        """The block on some dofs, which begin with the boundary, and on all multipliers."""
-        keys, rows, norms, *_ = condensed.constraints
-        names, C = [condensed.names_of(dofs), _MULTIPLIERS + keys], rows / norms[:, None]
-        cut = C[:, dofs]
-        if len(C) and len(dofs) == len(condensed.boundary) and len(condensed.interior):
-            # Only the rows' lengths and angles matter, and a triangular factor keeps them.
-            cut = np.hstack([cut, np.linalg.qr(C[:, condensed.interior].T, mode="r").T])
-        traced = np.concatenate([np.arange(len(condensed.boundary)), len(dofs) + np.arange(len(C))])
-        return cls(np.concatenate(names), matrix, traced, cut)
+    def of(cls, condensation: Condensation, some: np.ndarray) -> "Leaves":
+        part = condensation.on(some)
+        kept, counts = part.kept, part.multipliers * (not condensation.relaxation)
+        of_dofs = some, part.widths, kept, part.names, part.diagonals.columns(0, kept).entries()
+        borders, cuts = (
+            part.border.rows(0, counts).columns(0, kept + counts),
+            Matrices.zeros(counts, kept + counts),
+        )
+        if condensation.relaxation:
+            schurs, coupling = part.schurs.copy(), part.coupling
+            weighted = part.compliances @ coupling
+            _add_to_packed(schurs.table, coupling.table, weighted.table)
+            return cls(*of_dofs, some[:0], schurs, borders, cuts)
+
+        C, norms = part.constraints, condensation.functionals.norms.on(some).values.entries()
+        rows = Matrices.over(C.values.entries() / norms.repeat(part.sizes.repeat(counts)), counts, part.sizes)
+        cuts.add(part.on_boundary(rows))
+        rows.scale_columns(part.interiors)
+        triangles = cuts.columns(kept)
+        _triangulate(rows.table, triangles.table)
+        return cls(*of_dofs, C.keys, part.schurs, borders, cuts)
+
+    @classmethod
+    def chained(cls, parts: list["Leaves"]) -> "Leaves":
+        def chain(field: tuple[Any, ...]) -> Any:
+            return Matrices.chained(field) if isinstance(field[0], Matrices) else np.concatenate(field)
+
+        return cls(*map(chain, zip(*parts)))
 
 
 class Skeleton:
-    """Numbers the variables of some blocks: dofs in nested-dissection order, and multipliers last.
+    """Numbers the variables of some leaves: dofs in nested-dissection order, and multipliers last.
 
     Attributes:
-        variables: Those of each block.
+        variables: Those of each subdomain of the mesh, ascending.
         dofs: How many of all variables are dofs.
         classes: The class of each dof.
-        slots: The place of each variable in the current patch's vectors. It is -1 outside the patch, so
-            that such vectors have a spare last entry.
-        inside: Which subdomains the current patch holds.
+        holders: A dof belongs to a patch with so many of its subdomains: all. A multiplier has 0, since it
+            belongs to a patch with any.
+        diagonal: That of K, at each dof.
     """
 
-    def __init__(self, mesh: Decomposition, blocks: dict[int, Block]) -> None:
-        self.mesh, self.blocks = mesh, blocks
-        named = Ragged.of(mesh.size, {T: block.names for T, block in blocks.items()})
-        keys, numbers = np.unique(named.items, return_inverse=True)
-        self.variables = Ragged(named.starts, numbers)
-        self.dofs = int(np.searchsorted(keys, _MULTIPLIERS))
-        self.classes = keys[: self.dofs] // mesh.fine_dofs
-        # A dof joins a patch with all the subdomains that hold it, and a multiplier with the first.
-        self._needed = np.ones(len(keys), np.int32)
-        self._needed[: self.dofs] = np.diff(mesh.holders.indptr)[self.classes]
-        self._counts = np.zeros(len(keys), np.int32)
-        self.slots = np.full(len(keys), -1, np.int32)
-        self.inside = np.zeros(mesh.size, bool)
-        self._patch = self._active = np.zeros(0, int)
+    def __init__(self, mesh: Decomposition, leaves: Leaves) -> None:
+        self.mesh, self.leaves = mesh, leaves
+        sizes = np.zeros(mesh.size, np.int64)
+        sizes[leaves.subdomains] = leaves.borders.widths
+        is_dof = counting(leaves.borders.widths) < leaves.kept.repeat(leaves.borders.widths)
+        names = np.empty(len(is_dof), np.int64)
+        names[is_dof], names[~is_dof] = leaves.names, _MULTIPLIERS + leaves.keys
+        distinct, numbers = np.unique(names, return_inverse=True)
+        self.variables, self.size = Ragged(starts_of(sizes), numbers), len(distinct)
+        self.dofs = int(distinct.searchsorted(_MULTIPLIERS))
+        self.classes = distinct[: self.dofs] // mesh.fine_dofs
+        self.holders = np.zeros(self.size, np.int64)
+        self.holders[: self.dofs] = np.diff(mesh.holders.indptr)[self.classes]
+        self.diagonal = np.bincount(numbers[is_dof], leaves.diagonals, self.dofs).astype(float)
 
-    @cached_property
-    def traced(self) -> Ragged:
-        """The variables of each block's trace."""
-        return Ragged.of(self.mesh.size, {T: self.variables.at(T)[b.traced] for T, b in self.blocks.items()})
-
-    def enter(self, patch: np.ndarray) -> np.ndarray:
-        """Make a patch the current one, and return its variables in the order of their slots."""
-        self.inside[self._patch], self.slots[self._active] = False, -1
-        self.inside[patch] = True
-        self._patch = patch
-        self._active = _enter(patch, *self.variables, self._needed, self._counts, self.slots)
-        return self._active
+    def multipliers(self, patches: sp.csr_array) -> Ragged:
+        """Those of each patch, ascending."""
+        starts, variables = self.variables
+        marks = variables >= self.dofs, variables, starts
+        held = sp.csr_array(marks, shape=(self.mesh.size, self.size), copy=True)
+        held.eliminate_zeros()
+        return Ragged.of_rows(patches @ held)
 
 
 @compiled
-def _enter(
-    patch: np.ndarray,
-    starts: np.ndarray,
-    variables: np.ndarray,
-    needed: np.ndarray,
-    counts: np.ndarray,
-    slots: np.ndarray,
-) -> np.ndarray:
-    most = 0
-    for T in patch:
-        for k in range(starts[T], starts[T + 1]):
-            counts[variables[k]] = 0
-        most += starts[T + 1] - starts[T]
-    active, found = np.empty(most, np.int64), 0
-    for T in patch:
-        for k in range(starts[T], starts[T + 1]):
-            v = variables[k]
-            counts[v] += 1
-            if counts[v] == needed[v]:
-                active[found], slots[v] = v, found
-                found += 1
-    return active[:found]
+def _add_to_packed(packed: np.ndarray, lefts: np.ndarray, rights: np.ndarray) -> None:
+    """Add AᵀB to a packed triangle, for each A and B."""
+    for t in range(len(packed)):
+        size, address = lefts[t, WIDTH], packed[t, ADDRESS]
+        for i in range(size):
+            row = doubles(address)
+            for k in range(lefts[t, HEIGHT]):
+                factor = doubles(lefts[t, ADDRESS])[k * lefts[t, STRIDE] + i]
+                other = doubles(rights[t, ADDRESS] + 8 * (k * rights[t, STRIDE] + i))
+                for j in range(size - i):
+                    row[j] += factor * other[j]
+            address += 8 * (size - i)
+
+
+@compiled
+def _triangulate(matrices: np.ndarray, triangles: np.ndarray) -> None:
+    """A triangle whose rows have the lengths and angles of each matrix's, by modified Gram–Schmidt."""
+    for t in range(len(matrices)):
+        count, size, R = matrices[t, HEIGHT], matrices[t, WIDTH], doubles(triangles[t, ADDRESS])
+        for i in range(count):
+            direction, square = doubles(matrices[t, ADDRESS] + 8 * i * size), 0.0
+            for k in range(i, count):
+                row, product = doubles(matrices[t, ADDRESS] + 8 * k * size), 0.0
+                for j in range(size):
+                    product += row[j] * direction[j]
+                square = product if k == i else square
+                if square < 1e-100:
+                    break
+                R[k * triangles[t, STRIDE] + i] = product / np.sqrt(square)
+                for j in range(size if k > i else 0):
+                    row[j] -= product / square * direction[j]

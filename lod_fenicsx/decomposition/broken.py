@@ -159,17 +159,6 @@ class Decomposition:
         return self.ownership.gather(np.reshape(centres, (-1, 3)))
 
     @cached_property
-    def grid_points(self) -> np.ndarray:
-        """Each broken node's position in its subdomain, in fine cells. It orders the elimination."""
-        points = np.empty((len(self.x), self.gdim))
-        for T in self.owned:
-            nodes, cells = self.nodes_of(T), self.unfolded.cells[self.cells_of(T)]
-            sides = np.ptp(self.unfolded.x[cells[:: 1 + len(cells) // 16], : self.gdim], axis=1).mean(axis=0)
-            x = self.x[nodes, : self.gdim]
-            points[nodes] = (x - x[0]) / np.maximum(sides, 1e-9 * sides.max())
-        return points
-
-    @cached_property
     def boxes(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper corner of every subdomain."""
         x, starts = self.unfolded.x, self.unfolded.starts[:-1]

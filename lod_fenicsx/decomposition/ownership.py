@@ -36,16 +36,22 @@ class Ownership:
         answers = [{T: get(T) for T in asked} for asked in self._swap(wanted)]
         return {T: item for part in self._swap(answers) for T, item in part.items()}
 
-    def deliver[R](self, items: dict[int, R]) -> dict[int, list[R]]:
-        """Send each item to the owner of its subdomain, who gets a list of them for the subdomain."""
-        parcels: list[dict[int, R]] = [{} for _ in range(self.comm.size)]
-        for T, item in items.items():
-            parcels[self.ranks[T]][T] = item
-        delivered: dict[int, list[R]] = {}
-        for parcel in self._swap(parcels):
-            for T, item in parcel.items():
-                delivered.setdefault(T, []).append(item)
-        return delivered
+    def ask[R](self, some: np.ndarray, get: Callable[[np.ndarray], R]) -> list[R]:
+        """The answers of the owners of some ascending subdomains, and this rank's own, in their order."""
+        rank, wanted = (
+            self.comm.rank,
+            np.split(some, self.ranks[some].searchsorted(np.arange(1, self.comm.size))),
+        )
+        asked = self._swap(wanted)
+        answers = [
+            get(each.astype(np.int64)) if len(each) or r == rank else None for r, each in enumerate(asked)
+        ]
+        return [answer for answer in self._swap(answers) if answer is not None]
+
+    def deliver[R](self, parcels: dict[int, R]) -> dict[int, R]:
+        """Send parcels to some ranks. Gives those that this one gets, by their senders."""
+        received = self._swap([parcels.get(rank) for rank in range(self.comm.size)])
+        return {rank: parcel for rank, parcel in enumerate(received) if parcel is not None}
 
     def gather(self, rows: np.ndarray) -> np.ndarray:
         """From rows for the owned subdomains, those for all."""
@@ -58,6 +64,10 @@ class Ownership:
 
     def mine(self, some: np.ndarray) -> list[int]:
         return some[self.ranks[some] == self.comm.rank].tolist()
+
+    def own(self, some: np.ndarray) -> np.ndarray:
+        """The same as an array."""
+        return self.places(some) + self.subdomains.start
 
     def places(self, some: np.ndarray) -> np.ndarray:
         """Where those of some subdomains that this rank owns come among its own."""

@@ -1,21 +1,22 @@
 """The slow modes of one subdomain: the lowest eigenvectors of K ψ = λ W ψ, with natural conditions."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from ..correctors.cholesky import PartialCholesky
 from ..fine.matrix import SparseBlock
+from .natural import Solve
 
 MOST_STEPS = 12
 
 
 class Search(NamedTuple):
-    """How inverse iteration looks for the modes. The first two are in units of the cutoff."""
+    """How inverse iteration looks for the modes."""
 
-    shift: float
-    reach: float  # The block grows until its largest λ is past this, so that it converges quickly.
+    reach: float  # The block grows until its largest λ is past this times the cutoff, for quick steps.
     slack: float = 0.0  # A mode may keep a residual of this share of its λ.
 
 
@@ -24,16 +25,16 @@ def slow_modes(
     W: SparseBlock,
     cutoff: float,
     search: Search,
-    points: np.ndarray,
+    inverse: Callable[[], Solve],
     x: np.ndarray,
     motions: np.ndarray,
 ) -> np.ndarray:
     """W-orthonormal rows with λ below the cutoff. If there are too few, rigid motions stand in.
 
-    W has K's pattern, or is diagonal. `points` order the elimination. The search starts from noise in `x`:
-    three numbers of size 1 for each node, which do not depend on any numbering.
+    `inverse` makes a solver for nearly K. The search starts from noise in `x`: three numbers of size 1 for
+    each node, which do not depend on any numbering.
     """
-    modes = _below(K, W, cutoff, search, points, x)
+    modes = _below(K, W, cutoff, search, cache(inverse), x)
     if len(modes) >= len(motions):
         return modes
     motions = orthonormal(motions, W, 1e-12)
@@ -41,12 +42,13 @@ def slow_modes(
     return np.vstack([modes, orthonormal(missed, W, 1 / 2, relative=False)])
 
 
-def inner_ones_apart(modes: np.ndarray, W: SparseBlock, outer: np.ndarray) -> np.ndarray:
+def inner_ones_apart(modes: np.ndarray, W: SparseBlock, interior: np.ndarray) -> np.ndarray:
     """Turn the modes within their span, so that those of inclusions that float inside stand alone.
 
     Such a mode's entry of F K_II⁻¹ Fᵀ is as large as the contrast. Mixed into the others, its round-off would
-    swamp their energies. `outer` marks the dofs that are not in I.
+    swamp their energies. `interior` is 1 on I.
     """
+    outer = np.flatnonzero(interior == 0)
     values = modes[:, outer]
     return np.linalg.eigh(values * W.diagonal()[outer] @ values.T)[1].T[::-1] @ modes
 
@@ -59,35 +61,39 @@ def orthonormal(rows: np.ndarray, W: SparseBlock, least: float, relative: bool =
 
 
 def _below(
-    K: SparseBlock, W: SparseBlock, cutoff: float, search: Search, points: np.ndarray, x: np.ndarray
+    K: SparseBlock,
+    W: SparseBlock,
+    cutoff: float,
+    search: Search,
+    inverse: Callable[[], Solve],
+    x: np.ndarray,
 ) -> np.ndarray:
-    """By inverse subspace iteration.
+    """By inverse iteration on a block. Each step solves for their residuals.
 
     Like inclusions give many nearly equal eigenvalues, which a block finds and a Lanczos run can miss.
     """
-    roots = np.sqrt(W.diagonal())
-    size, factor, random = len(roots), None, np.random.default_rng(0)
-    loads, wanted = np.zeros((0, size)), 8 * (size // len(x))
-    while 3 * wanted <= size:
-        if factor is None:
-            factor = _shifted_factor(K, W, search.shift * cutoff, points)
-        loads = np.vstack([loads, _noise(random, wanted - len(loads), x, size) * roots])
+    roots, random = np.sqrt(W.diagonal()), np.random.default_rng(0)
+    block, wanted = np.zeros((0, len(roots))), 8 * (len(roots) // len(x))
+    while 3 * wanted <= len(roots):
+        noise = _noise(random, wanted - len(block), x, len(roots))
+        block = np.vstack([block, inverse()(noise * roots)])
+        # The slowest modes still dominate all rows.
+        block = (
+            scipy.linalg.qr((block * roots).T, mode="economic", overwrite_a=True, check_finite=False)[0].T
+            / roots
+        )
         for step in range(MOST_STEPS):
-            block = loads.copy()
-            factor.forward(block)
-            factor.backward(block)
-            if not step:  # The slowest modes still dominate all rows.
-                block = np.linalg.qr((block * roots).T)[0].T / roots
             forces, moments = K.times(block), W.times(block)
             values, mix = scipy.linalg.eigh(block @ forces.T, block @ moments.T, check_finite=False)
             if values[-1] < search.reach * cutoff:
                 break
-            loads, watched = mix.T @ moments, slice(np.count_nonzero(values < cutoff) + 1)
-            misses = mix.T[watched] @ forces - values[watched, None] * loads[watched]
+            block, misses = mix.T @ block, mix.T @ forces - (mix * values).T @ moments
+            watched = slice(np.count_nonzero(values < cutoff) + 1)
             allowed = np.maximum(cutoff / 100, np.maximum(search.slack * values, values - cutoff)[watched])
-            is_settled = np.linalg.norm(misses / roots, axis=1) < allowed
+            is_settled = np.linalg.norm(misses[watched] / roots, axis=1) < allowed
             if step == MOST_STEPS - 1 or (step and is_settled.all()):
-                return mix[:, values < cutoff].T @ block
+                return block[values < cutoff]
+            block -= inverse()(misses)
         wanted *= 2
     scale = 1 / roots
     values, modes = scipy.linalg.eigh(*(A.tocsr().toarray() * np.outer(scale, scale) for A in (K, W)))
@@ -96,21 +102,7 @@ def _below(
 
 def _noise(random: np.random.Generator, count: int, x: np.ndarray, size: int) -> np.ndarray:
     """It depends on x and the component alone, so that any numbering gives the same modes."""
-    waves = random.uniform(100, 1000, (count, 4))
-    phases = (waves[:, :3] @ x.T)[:, :, None] + waves[:, 3:, None] * np.arange(1, size // len(x) + 1)
-    return np.sin(phases.reshape(count, size))
-
-
-def _shifted_factor(K: SparseBlock, W: SparseBlock, shift: float, points: np.ndarray) -> PartialCholesky:
-    """Of K + shift W. Negative terms in K may need a larger shift."""
-    size = len(points)
-    places = K.diagonal_places() if len(W.data) == size else slice(None)
-    while True:
-        entries = K.data.copy()
-        entries[places] += shift * W.data
-        try:
-            nothing = np.zeros((0, size))
-            return PartialCholesky(K.having(entries), nothing, np.arange(size), np.arange(0), points)
-        except ValueError:
-            if (shift := 8 * shift) > 1e8:
-                raise
+    waves = random.uniform(100, 1000, (count, 4)) / (2 * np.pi)
+    turns = (waves[:, :3] @ x.T)[:, :, None] + waves[:, 3:, None] * np.arange(1, size // len(x) + 1)
+    angles = 2 * np.pi * (turns - np.rint(turns)).reshape(count, size)
+    return np.sin(angles, dtype=np.float32)  # It is ten times as quick as in double precision.

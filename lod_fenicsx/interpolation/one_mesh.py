@@ -1,29 +1,33 @@
 """The spectral scheme that needs only element matrices and subdomains. docs/method.md derives it."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import scipy.linalg
 
-from ..correctors.condensation import Condensation, Condensed, Constraints, Seeds, dof_points
-from ..correctors.packed import Cholesky
+from ..condensation.elimination import Elimination, Eliminator
+from ..correctors.condensation import Condensation, Functionals
 from ..decomposition.shapes import widths_in_nodes
-from ..fine.inertia import Inertia
 from ..fine.matrix import SparseBlock, positive_diagonal
 from ..fine.motions import rigid_motions
 from ..fine.problem import FineProblem
 from ..fine.stiffness import Stiffness
 from ..meshing.cells import OBLIQUE
+from ..runtime.broken_rows import BrokenRows, total
+from ..runtime.matrices import Matrices
 from ..runtime.parallel import collective
-from ..runtime.rows import Rows
-from ..runtime.versions import Memo
+from ..runtime.versions import stamps_of_rows
+from .base import Spectral
 from .modes import Search, inner_ones_apart, slow_modes
-from .scheme import Expected, Scheme, local_keys, source_seeds, stacked
-from .spread import Spread, boundary_modes
+from .natural import set_free, with_springs
+from .scheme import Expected, Scheme, local_rows, measuring, unit_seeds
+from .spread import spread
 
 RELAXATION = 1 / 4
-# A tiny shift makes the modes of floating inclusions exact, as high contrast needs.
-SEARCH = Search(shift=1e-4, reach=3, slack=0.1)
+SEARCH = Search(reach=3, slack=0.1)
+SHIFT = (
+    1e-4  # of the cutoff. A tiny one makes the modes of floating inclusions exact, as high contrast needs.
+)
 CROWDED = 0.7  # functions for each dof of a subdomain's share
 DEPENDENT = 1e-6  # The share of a combination of modes or moments below which it counts as nothing
 
@@ -32,22 +36,15 @@ class OneMeshScheme(Scheme):
     """The seeds are the slow modes of each subdomain, weighted by its share D_T of the diagonal."""
 
     reach = 2
+    lacks_constants = True
 
     def __init__(
-        self,
-        problem: FineProblem,
-        source_degree: int | None = None,
-        cutoff: float = 3.0,
-        inertia: Inertia | None = None,
-        is_independent: bool = True,
+        self, problem: FineProblem, eliminator: Eliminator, source_degree: int | None, operator: Spectral
     ) -> None:
-        """A basis that need not be independent keeps all modes, even in tiny subdomains."""
-        super().__init__(problem, source_degree)
-        self._cutoff, self.inertia = cutoff, inertia
-        self.kept = (self.mesh.copies > 1) | problem.motions.anchors
-        self._is_independent = is_independent
-        self._thinned: set[int] = set()
-        self._extensions = Memo[tuple[Rows, Rows]]()
+        super().__init__(problem, eliminator, source_degree)
+        self._cutoff = operator.cutoff
+        self.relaxation = RELAXATION if operator.relaxation == Spectral.relaxation else operator.relaxation
+        self._extensions: dict[int, tuple[int, np.ndarray]] = {}
 
     def expected(self, modes: float | None) -> Expected:
         mesh = self.mesh
@@ -61,22 +58,43 @@ class OneMeshScheme(Scheme):
     def stamps(self, stiffness: Stiffness) -> np.ndarray:
         return stiffness.stamps + 2 * self.inertia.stamps if self.inertia else stiffness.stamps
 
-    def constraints(
-        self, stiffness: Stiffness, changed: np.ndarray, known: dict[int, Constraints]
-    ) -> dict[int, Constraints]:
+    def functionals(
+        self, stiffness: Stiffness, changed: np.ndarray, known: Functionals | None
+    ) -> Functionals:
+        some = self.mesh.ownership.own(changed)
+        elimination, moments = self.eliminator.follow(stiffness), self.moments(some)
+        modes, rows, sources = [], [], []
         with collective(self.mesh.comm):
-            own = self.problem.monitor.track(self.mesh.ownership.mine(changed))
-            return {T: self._on_subdomain(stiffness.blocks[T], T) for T in own}
+            for i, T in enumerate(self.problem.monitor.track(some.tolist())):
+                W = self._weight(stiffness.blocks[T], T)
+                modes.append(self._modes(elimination, T, stiffness.blocks[T], W))
+                rows.append(W.times(modes[-1]))
+                sources.append(self._new_moments(T, moments[i], modes[-1], rows[-1]))
+        return measuring(local_rows(some, Matrices.of(rows)), Matrices.of(modes), Matrices.of(sources))
 
-    def sources(self, T: int, constraints: Constraints) -> np.ndarray:
+    def seeds(self, condensation: Condensation, layers: int | None, some: np.ndarray) -> list[BrokenRows]:
+        shares = _spread(condensation, condensation.functionals.modes, some)
+        return [shares, unit_seeds(condensation, some)]
+
+    def liftings(self, condensation: Condensation, data: BrokenRows) -> BrokenRows:
+        """Σ_T D_T g_T, where g_T is the harmonic extension of the data into T."""
+        mesh, part = self.mesh, condensation.on(data.subdomains)
+        stamps = stamps_of_rows(condensation.stamps[data.subdomains], data.stamps())
+        with collective(mesh.comm):
+            for (T, rows), stamp in zip(data.items(), stamps.tolist()):
+                if self._extensions.get(T, (0,))[0] != stamp:
+                    self._extensions[T] = stamp, _harmonic_extension(condensation, T, rows.values)
+        extensions = data.having(Matrices.of([self._extensions[T][1] for T in data.subdomains.tolist()]))
+        reached = mesh.ownership.own(mesh.touching.around(mesh.ownership.everywhere(data.subdomains), 1))
+        targets = data.having(extensions.values @ part.constraints.values.T)
+        return total([_spread(condensation, extensions, reached), part.seeds(targets=targets)])
+
+    def _new_moments(self, T: int, moments: np.ndarray, modes: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Only what the constraints do not span already, so that the basis stays independent."""
-        moments = super().sources(T, constraints)
         if not len(moments):
             return moments
-        counted, modes = self._counted(T, len(moments) + len(constraints.keys)), constraints.modes
-        assert modes is not None
-        rests = moments - moments @ modes.T @ constraints.rows
-        known, kept = scipy.linalg.orth(_unit(constraints.rows[:, counted]).T, 1e-13).T, []
+        counted, rests = self._counted(T, len(moments) + len(rows)), moments - moments @ modes.T @ rows
+        known, kept = scipy.linalg.orth(_unit(rows[:, counted]).T, 1e-13).T, []
         for moment, rest in zip(moments, rests):
             new = moment[counted] - moment[counted] @ known.T @ known
             if np.linalg.norm(new) > 1e3 * DEPENDENT * np.linalg.norm(moment):
@@ -84,41 +102,9 @@ class OneMeshScheme(Scheme):
                 kept.append(rest)
         return np.reshape(kept, (-1, len(counted)))
 
-    def seeds(self, condensation: Condensation, layers: int | None, some: list[int]) -> dict[int, Seeds]:
-        spread, found = Spread(condensation, lambda T: boundary_modes(condensation[T]), some), {}
-        for T in some:
-            condensed, (keys, values) = condensation[T], spread.rows(T)
-            own = condensed.constraints.keys
-            shares = condensed.seeds(keys, values, keys[:, None] == own)
-            found[T] = stacked(shares, source_seeds(condensed, T, len(own)))
-        return found
-
-    def liftings(self, condensation: Condensation, data: dict[int, Rows]) -> dict[int, Seeds]:
-        """Σ_T D_T g_T, where g_T is the harmonic extension of the data into T."""
-        mesh = self.mesh
-        with collective(mesh.comm):
-            extensions = {
-                T: self._extensions(T, _harmonic_extension, condensation[T], rows) for T, rows in data.items()
-            }
-
-        def values(T: int) -> Rows:
-            return extensions[T][0] if T in extensions else Rows.none(len(condensation[T].boundary))
-
-        reached = mesh.ownership.mine(mesh.touching.around(mesh.ownership.everywhere(data), 1))
-        spread, found = Spread(condensation, values, reached), {}
-        for T in reached:
-            keys, shares = spread.rows(T)
-            targets = extensions[T][1] if T in extensions else Rows.none(condensation[T].multipliers)
-            found[T] = condensation[T].seeds(keys, shares, targets.on(keys))
-        return found
-
     @cached_property
     def _widths(self) -> dict[int, float]:
         return widths_in_nodes(self.mesh)
-
-    def may_lack_modes(self, T: int, modes: int) -> bool:
-        """Whether independence may have cost a subdomain some. A loaded space knows only the rest."""
-        return T in self._thinned or modes < self.mesh.block or self._is_crowded(T, modes)
 
     def _is_crowded(self, T: int, functions: int) -> bool:
         """Whether a subdomain has so many functions for its size that they may depend on its neighbours'."""
@@ -132,14 +118,14 @@ class OneMeshScheme(Scheme):
         that the accuracy needs, so it is kept for crowded subdomains.
         """
         dofs = self.mesh.dofs_of(T)
-        if self._is_independent and self._is_crowded(T, functions):
+        if self._is_crowded(T, functions):
             last_holders = self.mesh.holders.indices[
                 self.mesh.holders.indptr[self.mesh.classes[dofs] + 1] - 1
             ]
             return ~self.problem.fixed[dofs] & (last_holders == T)
         return ~self.problem.fixed[dofs]
 
-    def _on_subdomain(self, K: SparseBlock, T: int) -> Constraints:
+    def _weight(self, K: SparseBlock, T: int) -> SparseBlock:
         mesh = self.mesh
         weights = positive_diagonal(K, mesh.block) / (2 * mesh.dim * self._widths[T] ** 2)
         if self.inertia:
@@ -148,23 +134,44 @@ class OneMeshScheme(Scheme):
         else:
             numbers = np.arange(len(weights) + 1, dtype=np.int32)
             W = SparseBlock(numbers, numbers[:-1], weights)
-        x = mesh.x[mesh.nodes_of(T)] - mesh.x[mesh.nodes_of(T)].min(axis=0)
-        motions = rigid_motions(x[:, : mesh.gdim] / x.max(), mesh.block)
+        return W
+
+    def _modes(self, elimination: Elimination, T: int, K: SparseBlock, W: SparseBlock) -> np.ndarray:
+        mesh, place, shift = self.mesh, T - self.mesh.owned.start, SHIFT * self._cutoff
+        if self.problem.fixed[mesh.dofs_of(T)].any():  # The subdomain's factor leaves those dofs out.
+            inverse = partial(set_free, mesh, T, K, W, shift)
+        else:
+            inverse = partial(with_springs, elimination, self.boundaries, place, shift * W.diagonal())
+        x = mesh.x[mesh.nodes_of(T)]
+        x = x - [along.min() for along in x.T]
         # Positions themselves would hardly differ across thin cells.
-        ranks = np.argsort(np.argsort(x @ OBLIQUE))
-        phases = np.sin(np.outer(ranks**2, [1, 2, 3]))
-        modes = slow_modes(K, W, self._cutoff, SEARCH, dof_points(mesh, T), phases, motions)
-        kept = _independent(modes, self._counted(T, len(modes)))
-        if len(kept) < len(modes) and self._is_crowded(T, len(modes)):
-            self._thinned.add(T)
-        modes = inner_ones_apart(kept, W, self.outer(T))
-        rows = W.times(modes)
-        keys = local_keys(T, np.arange(len(rows)))
-        return Constraints(keys, rows, np.linalg.norm(rows, axis=1), RELAXATION, modes)
+        phases = np.empty((len(x), 3))
+        phases[np.argsort(x @ OBLIQUE)] = _phases(len(x))
+        motions = rigid_motions(x[:, : mesh.gdim] / x.max(), mesh.block)
+        modes = slow_modes(K, W, self._cutoff, SEARCH, inverse, phases, motions)
+        modes = _independent(modes, self._counted(T, len(modes)))
+        return inner_ones_apart(modes, W, self.boundaries.interiors[place][0])
+
+
+@lru_cache(maxsize=16)
+def _phases(count: int) -> np.ndarray:
+    return np.sin(np.outer(np.arange(count) ** 2, [1, 2, 3]))
+
+
+def _spread(condensation: Condensation, functions: BrokenRows, some: np.ndarray) -> BrokenRows:
+    """The seeds Σ_T D_T v_T on some subdomains, for functions v_T on the dofs of single ones."""
+
+    def on_boundaries(asked: np.ndarray) -> BrokenRows:
+        own = functions.on(asked)
+        return own.having(condensation.on(own.subdomains).on_boundary(own.values))
+
+    return condensation.on(some).seeds(spread(condensation, on_boundaries, some))
 
 
 def _independent(modes: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """Drop the combinations that vanish on some dofs."""
+    if counted.all():
+        return modes
     Q, R = np.linalg.qr(modes.T)
     shares, mixes = np.linalg.eigh(Q[counted].T @ Q[counted])
     if not (is_lost := shares < DEPENDENT**2).any():
@@ -173,14 +180,12 @@ def _independent(modes: np.ndarray, counted: np.ndarray) -> np.ndarray:
     return np.linalg.qr(lost, mode="complete")[0].T[lost.shape[1] :] @ modes
 
 
-def _harmonic_extension(condensed: Condensed, data: Rows) -> tuple[Rows, Rows]:
-    """With natural conditions elsewhere. Gives its values on B, and those of the constraints on free dofs."""
-    b, traces = len(condensed.boundary), np.zeros((len(data.keys), condensed.width))
-    loads, interiors = condensed.eliminate(-condensed.K.times(data.values))
-    if b:  # The shift holds the pieces that float.
-        traces[:, :b] = Cholesky(condensed.boundary_schur(), condensed.diagonal, 1e-14).solve(loads[:, :b])
-    targets = condensed.substitute(traces, interiors) @ condensed.constraints.rows.T
-    return Rows(data.keys, traces[:, :b]), Rows(data.keys, targets)
+def _harmonic_extension(condensation: Condensation, T: int, data: np.ndarray) -> np.ndarray:
+    """Its values at the free dofs, with natural conditions elsewhere. Weak springs hold pieces that float."""
+    mesh, K = condensation.mesh, condensation.stiffness.blocks[T]
+    springs = 1e-14 * positive_diagonal(K, mesh.block)
+    solve = with_springs(condensation.elimination, condensation.boundaries, T - mesh.owned.start, springs)
+    return solve(-K.times(data))
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ class Geometric(Projection):
 
     def is_high(self, coefficient: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
         """Which values belong to Ω¹, given the least and the largest A in the domain."""
-        return coefficient >= (1 - SLACK) * (self.threshold or np.sqrt(bounds).prod())
+        return coefficient >= (1 - SLACK) * (self.threshold or bounds[0] ** 0.5 * bounds[1] ** 0.5)
 
     def node_class(self, patch: NodePatch) -> int:
         """1, 2 or 3."""

@@ -2,15 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..correctors.condensation import Condensation, Condensed, Constraints, Seeds
+from ..condensation.elimination import Eliminator
+from ..correctors.condensation import Boundaries, Condensation, Functionals
 from ..fine.inertia import Inertia
 from ..fine.problem import FineProblem
 from ..fine.stiffness import Stiffness
-from ..runtime.rows import Rows
+from ..runtime.broken_rows import BrokenRows
+from ..runtime.matrices import Matrices
+from ..runtime.rows import counting
 
 _LOCAL, _PLACES = 1 << 32, 1 << 20
 
@@ -26,6 +30,12 @@ def split_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return keys[:hats], *np.divmod(keys[hats:] - _LOCAL, _PLACES)
 
 
+def local_rows(subdomains: np.ndarray, values: Matrices, first: np.ndarray | int = 0) -> BrokenRows:
+    """Rows for the functions that belong to some subdomains, from a place on."""
+    firsts = local_keys(subdomains, first + 0 * subdomains)
+    return BrokenRows(subdomains, firsts.repeat(values.heights) + counting(values.heights), values)
+
+
 class Expected(NamedTuple):
     """What a scheme puts on a subdomain, on average."""
 
@@ -39,17 +49,24 @@ class Scheme(ABC):
     """An operator at work on one problem. All methods that take several subdomains are collective.
 
     Attributes:
-        kept: The broken dofs that condensation keeps.
         reach: A function's seeds lie within so many rings of touching subdomains from each other.
+        relaxation: The zero block of the saddle-point matrix is minus this times the identity.
+        lacks_constants: Whether a reaction or Robin term leaves the constants out of the space.
         inertia: The mass, if the space is to resolve eigenvalues.
     """
 
-    kept: np.ndarray
     reach: int
+    relaxation = 0.0
+    lacks_constants = False
     inertia: Inertia | None = None
 
-    def __init__(self, problem: FineProblem, source_degree: int | None) -> None:
-        self.problem, self.mesh, self.source_degree = problem, problem.mesh, source_degree
+    def __init__(self, problem: FineProblem, eliminator: Eliminator, source_degree: int | None) -> None:
+        self.problem, self.mesh, self.eliminator = problem, problem.mesh, eliminator
+        self.source_degree = source_degree
+
+    @cached_property
+    def boundaries(self) -> Boundaries:
+        return Boundaries(self.mesh, self.eliminator.fronts, self.problem.fixed)
 
     def stamps(self, stiffness: Stiffness) -> np.ndarray:
         """Of what the constraints depend on in each subdomain."""
@@ -63,57 +80,62 @@ class Scheme(ABC):
     def expected(self, modes: float | None) -> Expected:
         """With the mean number of modes, once that is known."""
 
-    def outer(self, T: int) -> np.ndarray:
-        """Marks a subdomain's dofs that are not in its interior."""
-        dofs = self.mesh.dofs_of(T)
-        return self.kept[dofs] | self.problem.fixed[dofs]
-
     @property
     def source_count(self) -> int:
         degree = self.source_degree
         return 0 if degree is None else self.mesh.block * (1 + degree * self.mesh.dim)
 
     @abstractmethod
-    def constraints(
-        self, stiffness: Stiffness, changed: np.ndarray, known: dict[int, Constraints]
-    ) -> dict[int, Constraints]:
-        """New constraints for the owned subdomains whose known ones a change on some may have outdated."""
+    def functionals(
+        self, stiffness: Stiffness, changed: np.ndarray, known: Functionals | None
+    ) -> Functionals:
+        """New ones for the owned subdomains whose known ones a change on some may have outdated."""
 
     @abstractmethod
-    def seeds(self, condensation: Condensation, layers: int | None, some: list[int]) -> dict[int, Seeds]:
-        """Those of the basis, on some owned subdomains."""
+    def seeds(self, condensation: Condensation, layers: int | None, some: np.ndarray) -> list[BrokenRows]:
+        """The terms of those of the basis, but for the source functions, on some owned subdomains."""
 
     @abstractmethod
-    def liftings(self, condensation: Condensation, data: dict[int, Rows]) -> dict[int, Seeds]:
+    def liftings(self, condensation: Condensation, data: BrokenRows) -> BrokenRows:
         """Seeds that carry Dirichlet values into the domain. `data` holds those where they are not zero."""
 
-    def sources(self, T: int, constraints: Constraints) -> np.ndarray:
+    def moments(self, some: np.ndarray) -> Matrices:
         """The rows of ∫_T p·v, for a basis of the polynomials p up to the degree of the source functions."""
-        mesh = self.mesh
-        x = mesh.x[mesh.nodes_of(T), : mesh.gdim]
         if self.source_degree is None:
-            return np.zeros((0, len(x) * mesh.block))
-        polynomials = [np.ones(len(x))]
-        across = (x - x.mean(axis=0)).T
-        for _ in range(self.source_degree * mesh.dim):  # On a surface, only as many coordinates as it has
+            return Matrices.zeros(0 * some, np.diff(self.mesh.dof_starts)[some - self.mesh.owned.start])
+        mass = self.problem.assembler.mass
+        return Matrices.of([mass[T].times(self._polynomials(T)) for T in some.tolist()])
+
+    def _polynomials(self, T: int) -> np.ndarray:
+        x = self.mesh.x[self.mesh.nodes_of(T), : self.mesh.gdim]
+        polynomials, across = [np.ones(len(x))], (x - x.mean(axis=0)).T
+        for _ in range(self.mesh.dim if self.source_degree else 0):  # A surface has only two coordinates.
             lengths = np.linalg.norm(across, axis=1)
             axis = across[np.argmax(lengths > 0.314 * lengths.max())]
             polynomials.append(axis / np.abs(axis).max())
             across = across - np.outer(across @ axis, axis / (axis @ axis))
-        return self.problem.assembler.mass[T].times(np.kron(polynomials, np.eye(mesh.block)))
+        return np.kron(polynomials, np.eye(self.mesh.block))
 
 
-def source_seeds(condensed: Condensed, T: int, first: int) -> Seeds:
-    """Those of T's source functions, from a place on. A ν of −1 puts its moment on the right-hand side."""
-    count = len(condensed.sources)
-    traces = -np.eye(count, condensed.width, condensed.width - count)
-    return Seeds(local_keys(T, first + np.arange(count)), traces, np.zeros((count, condensed.multipliers)))
+def measuring(rows: BrokenRows, modes: Matrices | None, sources: Matrices) -> Functionals:
+    """The functionals of a spectral scheme, whose constraints each lie in one subdomain."""
+    norms = Matrices.over(np.sqrt((rows.values @ rows.values.T).diagonals().entries()), rows.counts, 1)
+    modes = rows.values.rows(0, 0 * rows.counts) if modes is None else modes
+    some = rows.subdomains
+    return Functionals(
+        rows, rows.having(norms), local_rows(some, modes), local_rows(some, sources, rows.counts)
+    )
 
 
-def stacked(*parts: Seeds) -> Seeds:
-    """Seeds without loads and with distinct keys, as one."""
-    filled = [part for part in parts if len(part.keys)]
-    if len(filled) < 2:
-        return (filled or parts)[0]
-    keys, traces, targets = (np.concatenate([part[field] for part in filled]) for field in range(3))
-    return Seeds(keys, traces, targets).where(keys.argsort())
+def unit_seeds(condensation: Condensation, some: np.ndarray) -> BrokenRows:
+    """Those that aim at 1 in their own constraint, and at 0 in the others."""
+    part = condensation.on(some)
+    return part.seeds(targets=part.constraints.having(Matrices.identities(part.multipliers)))
+
+
+def source_seeds(condensation: Condensation, some: np.ndarray) -> BrokenRows:
+    """Those of the source functions. A ν of −1 puts its moment on the right-hand side."""
+    part, sources = condensation.on(some), condensation.functionals.sources.on(some)
+    seeds = Matrices.zeros(sources.counts, part.widths + part.multipliers)
+    seeds.columns(part.widths - sources.counts).add(Matrices.identities(sources.counts), -1.0)
+    return sources.having(seeds)

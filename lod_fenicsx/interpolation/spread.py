@@ -3,63 +3,82 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..correctors.condensation import Condensation, Condensed
-from ..runtime.compiled import compiled_in_order
-from ..runtime.rows import Rows, joined, places_in
-
-
-def boundary_modes(condensed: Condensed) -> Rows:
-    constraints = condensed.constraints
-    assert constraints.modes is not None
-    return Rows(constraints.keys, constraints.modes.take(condensed.boundary, axis=1))
+from ..correctors.condensation import Condensation
+from ..runtime.broken_rows import BrokenRows
+from ..runtime.compiled import compiled_in_order, matrix_at
+from ..runtime.matrices import ADDRESS, HEIGHT, STRIDE, Matrices
+from ..runtime.rows import Ragged, joined, places_in, starts_of
 
 
-class Spread:
-    """The sums on the boundaries of some subdomains, from each T's own v_T on its boundary.
+def spread(
+    condensation: Condensation, values_on: Callable[[np.ndarray], BrokenRows], some: np.ndarray
+) -> BrokenRows:
+    """The sums on B of some owned subdomains. `values_on` gives the v_T on B of those that have any.
 
     All holders of a dof add the same numbers in the same order, so their copies agree to the last bit.
     """
+    mesh = condensation.mesh
 
-    def __init__(self, condensation: Condensation, values_of: Callable[[int], Rows], some: list[int]) -> None:
-        """This is collective."""
-        self._touching = condensation.mesh.touching
-        self._rims = condensation.mesh.ownership.fetch(
-            self._touching.around(np.array(some, int), 1),
-            lambda T: (condensation[T].names, condensation[T].diagonal, values_of(T)),
+    def rims(asked: np.ndarray) -> tuple[np.ndarray, np.ndarray, BrokenRows]:
+        part = condensation.on(asked)
+        return (
+            part.names,
+            part.diagonals.columns(0, part.kept).entries(),
+            values_on(asked).padded(asked, part.kept),
         )
 
-    def keys(self, T: int) -> np.ndarray:
-        return np.unique(joined(self._rims[S][2].keys for S in self._touching.of(T)))
-
-    def rows(self, T: int) -> Rows:
-        names, keys = self._rims[T][0], self.keys(T)
-        weighted, total = np.zeros((len(keys), len(names))), np.zeros(len(names))
-        for S in self._touching.of(T):
-            other_names, diagonal, (own, values) = self._rims[S]
-            _add(
-                weighted,
-                total,
-                keys.searchsorted(own),
-                places_in(other_names, names),
-                diagonal,
-                np.ascontiguousarray(values),
-            )
-        weighted /= total
-        return Rows(keys, weighted)
+    near = mesh.touching.around(some, 1)
+    names, diagonals, parts = zip(*mesh.ownership.ask(near, rims))
+    given, touching = BrokenRows.chained(parts), mesh.touching.patches(some, 1)[:, near]
+    keys, numbers = np.unique(given.keys, return_inverse=True)
+    owners = sp.csr_array((numbers >= 0, numbers, given.starts), shape=(len(near), len(keys)))
+    reaching, places = Ragged.of_rows(touching @ owners), near.searchsorted(some)
+    sums = Matrices.zeros(np.diff(reaching.starts), given.values.widths[places])
+    on_dofs = starts_of(given.values.widths), joined(names), np.concatenate(diagonals)
+    _add(
+        places,
+        *Ragged.of_rows(touching),
+        *on_dofs,
+        given.starts,
+        numbers,
+        given.values.table,
+        *reaching,
+        sums.table,
+    )
+    return BrokenRows(some, keys[reaching.items], sums)
 
 
 @compiled_in_order
 def _add(
-    weighted: np.ndarray,
-    total: np.ndarray,
-    rows: np.ndarray,
-    places: np.ndarray,
-    diagonal: np.ndarray,
-    values: np.ndarray,
+    chosen: np.ndarray,
+    touching_starts: np.ndarray,
+    touching: np.ndarray,
+    dof_starts: np.ndarray,
+    names: np.ndarray,
+    diagonals: np.ndarray,
+    key_starts: np.ndarray,
+    keys: np.ndarray,
+    given: np.ndarray,
+    reaching_starts: np.ndarray,
+    reaching: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    for j in range(len(places)):
-        if places[j] >= 0:
-            total[places[j]] += diagonal[j]
-            for i in range(len(rows)):
-                weighted[rows[i], places[j]] += diagonal[j] * values[i, j]
+    for i in range(len(chosen)):
+        own = names[dof_starts[chosen[i]] : dof_starts[chosen[i] + 1]]
+        weighted, total = matrix_at(sums[i, ADDRESS], sums[i, HEIGHT], len(own)), np.zeros(len(own))
+        for S in touching[touching_starts[i] : touching_starts[i + 1]]:
+            places = places_in(names[dof_starts[S] : dof_starts[S + 1]], own)
+            rows = places_in(
+                keys[key_starts[S] : key_starts[S + 1]], reaching[reaching_starts[i] : reaching_starts[i + 1]]
+            )
+            values = matrix_at(given[S, ADDRESS], len(rows), given[S, STRIDE])
+            for j in range(len(places)):
+                if places[j] >= 0:
+                    total[places[j]] += diagonals[dof_starts[S] + j]
+                    for r in range(len(rows)):
+                        weighted[rows[r], places[j]] += diagonals[dof_starts[S] + j] * values[r, j]
+        for r in range(len(weighted)):
+            for j in range(len(own)):
+                weighted[r, j] /= total[j]

@@ -8,18 +8,19 @@ import numpy as np
 
 from ..fine.assembler import whole
 from ..fine.stiffness import Stiffness
-from ..runtime.rows import Rows, joined
+from ..runtime.broken_rows import BrokenRows
+from ..runtime.rows import Rows
 
 DIGITS = 4  # Rounding keeps a local change of the load from changing the constant, and with it every patch.
 
 
-def ambient_values(stiffness: Stiffness, loads: dict[int, Rows], data: dict[int, Rows]) -> Rows:
+def ambient_values(stiffness: Stiffness, loads: BrokenRows, data: BrokenRows) -> Rows:
     """A constant for each component, of those inputs that have one. They are the same on all ranks."""
     mesh = stiffness.mesh
     if not stiffness.reacts:
         return Rows.none(mesh.block)
     given = data if (is_held := mesh.is_anywhere(stiffness.fixed.any())) else loads
-    keys = mesh.ownership.everywhere(joined(rows.keys for rows in given.values()))
+    keys = mesh.ownership.everywhere(given.keys)
     if is_held:
         parts = [{T: rows.on(keys)[i] for T, rows in data.items()} for i in range(len(keys))]
         values = np.reshape(
@@ -30,7 +31,7 @@ def ambient_values(stiffness: Stiffness, loads: dict[int, Rows], data: dict[int,
     return Rows(keys, values).where(values.any(axis=1))
 
 
-def _means(stiffness: Stiffness, keys: np.ndarray, loads: dict[int, Rows]) -> np.ndarray:
+def _means(stiffness: Stiffness, keys: np.ndarray, loads: BrokenRows) -> np.ndarray:
     """The c with a(c, 1) = L(1), for the loads that act on most of the subdomains that react."""
     mesh, reactions = stiffness.mesh, stiffness.reactions
     reacting = set(mesh.subdomains_where(reactions.any(axis=0)).tolist())

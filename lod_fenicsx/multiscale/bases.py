@@ -36,9 +36,7 @@ class Bases:
         self.current = None if len(changed) else version
         return self.current is not None
 
-    def sweep(
-        self, condensation: Condensation, requests: Sequence[Request] = ()
-    ) -> list[dict[int, Response]]:
+    def sweep(self, condensation: Condensation, requests: Sequence[Request] = ()) -> list[Response]:
         """Renew the stale functions, and correct some inputs. Each patch is factorised once for all."""
         jobs = [responses.job(condensation, inputs) for responses, inputs in requests]
         if self.is_current(condensation):
@@ -49,7 +47,7 @@ class Bases:
             renewal = Renewal(old, changed, condensation, self._scheme, self.patches.layers)
             *sums, correctors = self.patches.sweep(condensation, [*jobs, renewal.job])
             self.adopt(renewal.finish(correctors), origin, renewal.stale)
-        return [request.responses.finish(found) for request, found in zip(requests, sums)]
+        return [request.responses.finish(condensation, found) for request, found in zip(requests, sums)]
 
     def adopt(self, basis: Basis, origin: Galerkin | None = None, stale: np.ndarray | None = None) -> None:
         self.current = Galerkin(basis, *self._solver_options, origin, stale)

@@ -4,9 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..correctors.condensation import Condensation
-from ..interpolation.scheme import Scheme, split_keys
-from ..runtime.rows import Rows, add, is_among, joined
+from ..correctors.condensation import Condensation, Job
+from ..interpolation.scheme import Scheme, source_seeds, split_keys
+from ..runtime.broken_rows import BrokenRows, total
+from ..runtime.matrices import Matrices
+from ..runtime.rows import is_among
 
 
 class Basis:
@@ -17,37 +19,34 @@ class Basis:
         traces: For each owned subdomain, the traces of the functions that reach it.
     """
 
-    def __init__(self, condensation: Condensation, keys: np.ndarray, traces: dict[int, Rows]) -> None:
+    def __init__(self, condensation: Condensation, keys: np.ndarray, traces: BrokenRows) -> None:
         self.condensation, self.mesh = condensation, condensation.mesh
         self.keys, self.traces, self.dim = keys, traces, len(keys)
 
     @cached_property
-    def columns(self) -> dict[int, np.ndarray]:
-        """For each owned subdomain, the places in a coarse vector of the functions that reach it."""
-        return {T: self.keys.searchsorted(rows.keys) for T, rows in self.traces.items()}
+    def numbered(self) -> BrokenRows:
+        """The traces, with the places of their functions in a coarse vector for keys."""
+        return self.traces.named(self.keys.searchsorted(self.traces.keys))
 
     @property
     def nodes(self) -> np.ndarray:
         """The nodes of the corrected hats, which come first."""
         return split_keys(self.keys)[0]
 
-    def values(self, T: int) -> np.ndarray:
-        """The functions that reach a subdomain, at its dofs."""
-        return self.condensation[T].extend(self.traces[T].values)
-
     def prolong(self, coefficients: np.ndarray) -> np.ndarray:
         """The skeleton vector of the function with these coefficients, or of each row of them."""
-        traces = np.empty((*coefficients.shape[:-1], self.condensation.width))
-        for T, own in self.condensation.slices.items():
-            traces[..., own] = coefficients.take(self.columns[T], axis=-1) @ self.traces[T].values
-        return traces
+        traces = self.numbered.combined(
+            np.atleast_2d(coefficients), self.condensation.starts, self.mesh.owned.start
+        )
+        return traces.reshape(*coefficients.shape[:-1], self.condensation.width)
 
     def restrict(self, load: np.ndarray) -> np.ndarray:
         """The value of a condensed load at each function, or of each row of them."""
-        vector = np.zeros((self.dim, *load.shape[:-1]))
-        for T, own in self.condensation.slices.items():
-            vector[self.columns[T]] += self.traces[T].values @ load[..., own].T
-        return self.mesh.comm.allreduce(vector).T
+        rows = self.numbered
+        parts = np.zeros((len(np.atleast_2d(load)), len(rows.keys)))
+        Matrices.side_by_side(parts, rows.starts).add_product(self.condensation.split(load), rows.values.T)
+        vectors = np.array([np.bincount(rows.keys, each, self.dim) for each in parts], float)
+        return self.mesh.comm.allreduce(vectors).reshape(*load.shape[:-1], self.dim)
 
     def function(self, coefficients: np.ndarray) -> np.ndarray:
         """The broken function with these coefficients."""
@@ -55,7 +54,7 @@ class Basis:
 
     def vector(self, load: np.ndarray) -> np.ndarray:
         """The value of a broken load at each function."""
-        return self.restrict(self.condensation.eliminate(load)[0])
+        return self.restrict(self.condensation.condense(load))
 
 
 class Renewal:
@@ -75,28 +74,25 @@ class Renewal:
         layers: int | None,
     ) -> None:
         self._old, self._condensation, mesh = old, condensation, condensation.mesh
-        centres = mesh.neighbours.around(changed, layers)
+        self._changed, centres = changed, mesh.neighbours.around(changed, layers)
         near = mesh.touching.around(centres, scheme.reach)
-        seeds = scheme.seeds(condensation, layers, mesh.ownership.mine(near))
-        self.stale = mesh.ownership.everywhere(joined(seeds[T].keys for T in mesh.ownership.mine(centres)))
-        if old:
-            seeds = {T: each.where(is_among(each.keys, self.stale)) for T, each in seeds.items()}
-        self.job = {T: each for T, each in seeds.items() if len(each.keys)}
-        self._reached = mesh.ownership.mine(mesh.neighbours.around(near, layers))
+        own = mesh.ownership.own(near)
+        seeds = total([*scheme.seeds(condensation, layers, own), source_seeds(condensation, own)])
+        self.stale = mesh.ownership.everywhere(seeds.on(centres).keys)
+        self.job = Job((seeds.where(is_among(seeds.keys, self.stale)) if old else seeds).filled())
+        self._reached = mesh.ownership.own(mesh.neighbours.around(near, layers))
 
-        self._kept = np.zeros(0, np.int64)
-        if old:
-            nodes, homes, _ = split_keys(old.keys)
-            is_gone = np.concatenate([nodes < 0, np.isin(homes, changed)])
-            self._kept = old.keys[~is_gone & ~is_among(old.keys, self.stale)]
+    def finish(self, correctors: BrokenRows) -> Basis:
+        condensation, old = self._condensation, self._old
+        correctors.add(condensation.traces_of(self.job.seeds))
+        if old is None:
+            return Basis(condensation, self.stale, correctors.padded(self._reached, condensation.widths))
 
-    def finish(self, sums: dict[int, Rows]) -> Basis:
-        traces = dict(self._old.traces) if self._old else {}
-        for T in self._reached:
-            parts = [sums.pop(T)] if T in sums else []
-            if seeds := self.job.get(T):
-                parts.append(Rows(seeds.keys, seeds.traces))
-            if T in traces and (is_kept := is_among(traces[T].keys, self._kept)).any():
-                parts.append(traces[T] if is_kept.all() else traces[T].where(is_kept))
-            traces[T] = add(parts) if parts else Rows.none(self._condensation[T].width)
-        return Basis(self._condensation, np.union1d(self._kept, self.stale), traces)
+        # A changed subdomain may have fewer functions than before.
+        nodes, homes, _ = split_keys(old.keys)
+        is_at_change = np.concatenate([np.zeros(len(nodes), bool), is_among(homes, self._changed)])
+        kept = old.keys[~is_at_change & ~is_among(old.keys, self.stale)]
+        around = old.traces.on(self._reached)
+        traces = total([around.where(is_among(around.keys, kept)).filled(), correctors])
+        traces = traces.padded(self._reached, condensation.on(self._reached).widths)
+        return Basis(condensation, np.union1d(kept, self.stale), old.traces | traces)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ..correctors.dense import NOT_DEFINITE
+from ..condensation.elimination import NOT_DEFINITE
 from ..runtime.parallel import on_root, share
 from ..runtime.petsc import Options, Owner, Solver
 from .projection import distributed

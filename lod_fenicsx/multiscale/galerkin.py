@@ -5,6 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ..interpolation.nested.pair import NestedPair
+from ..runtime.broken_rows import BrokenRows
+from ..runtime.matrices import Matrices
 from ..runtime.petsc import DEFINITE, MUMPS, Options
 from .basis import Basis
 from .factor import Factor
@@ -89,16 +91,18 @@ class PetrovGalerkin:
     """Tests with the hats instead of the basis."""
 
     def __init__(self, galerkin: Galerkin, pair: NestedPair) -> None:
-        self.basis, self._pair, basis = galerkin.basis, pair, galerkin.basis
-        nodes = {T: pair.coarse.cells[T] for T in basis.mesh.owned}
-        self._rows = {T: basis.keys.searchsorted(own[pair.free[own]]) for T, own in nodes.items()}
+        self.basis = basis = galerkin.basis
+        hats = pair.hats_of(np.array(basis.mesh.owned, np.int64), pair.free)
+        self._hats = hats.named(basis.keys.searchsorted(hats.keys))
 
-        def block(T: int) -> np.ndarray:
-            condensed = basis.condensation[T]
-            return condensed.condense(condensed.K.times(self._hats(T))) @ basis.traces[T].values.T
+        def blocks(some: BrokenRows) -> Matrices:
+            loads = basis.condensation.on(some.subdomains).eliminate(basis.condensation.forces(some).values)[
+                0
+            ]
+            return loads @ basis.traces.on(some.subdomains).values.T
 
         if basis.dim:
-            matrix, comm = coarse_matrix(basis.dim, self._rows, basis.columns, block), basis.mesh.comm
+            matrix, comm = -coarse_matrix(basis.dim, self._hats, basis.numbered, blocks), basis.mesh.comm
             self._factor = Factor(
                 comm, basis.dim, galerkin.prefix, MUMPS | {"pc_type": "lu"}, galerkin.options
             )
@@ -106,10 +110,7 @@ class PetrovGalerkin:
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """The broken function v, for a broken load r."""
-        mesh, rhs = self.basis.mesh, np.zeros(self.basis.dim)
-        for T, rows in self._rows.items():
-            rhs[rows] += self._hats(T) @ residual[mesh.dofs_of(T)]
+        mesh, hats = self.basis.mesh, self._hats
+        parts = Matrices.side_by_side(residual[None], mesh.dof_starts) @ hats.values.T
+        rhs = np.bincount(hats.keys, parts.entries(), self.basis.dim).astype(float)
         return self.basis.function(self._factor.solve(mesh.comm.allreduce(rhs)[None])[0] if len(rhs) else rhs)
-
-    def _hats(self, T: int) -> np.ndarray:
-        return self._pair.cut_hats(T, self._pair.free[self._pair.coarse.cells[T]])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..correctors.condensation import Condensation
-from ..correctors.plan import cache_capacity
+from ..correctors.plan import WINDOW
 from ..interpolation.scheme import Scheme
 from ..runtime.memory import require_memory
 
@@ -18,7 +18,7 @@ class Forecast:
         self._mesh = mesh = scheme.mesh
         modes = None
         if condensation:
-            own = sum(each.multipliers for each in condensation.subdomains.values())
+            own = int(condensation.multipliers.sum())
             modes = mesh.comm.allreduce(own) / mesh.size
         self._constraints, self._exact, self._seeds, self._functions = np.array(scheme.expected(modes))
         is_shared = (mesh.copies > 1) & ~scheme.problem.fixed
@@ -53,7 +53,7 @@ class Forecast:
         front = 6 * (separator + self._exact * sizes.max() / 2) ** 2
         is_global = sizes.min() == mesh.size
         rhs = 3 * self._boundary.mean() * sizes.max() / 2 * (reaching if is_global else self._seeds + 1)
-        cache = min(cache_capacity(8 * sizes.max() * trace.mean() ** 2) / 8, 10 * len(trace) * trace @ trace)
+        cache = 3 * min(WINDOW * sizes.max(), len(trace)) * trace.mean() ** 2
         sums = (halo * (reaching + sizes.mean()) + 2 * self._seeds) * trace.sum() + OBJECTS * len(trace)
         sweep = blocks + front + rhs + cache * (not is_global) + sums
         traces = (reaching + sizes.mean()) * trace.sum()

@@ -13,10 +13,10 @@ from ..interpolation.scheme import Scheme, split_keys
 from ..runtime.petsc import Options
 from .bases import Bases, Request
 from .basis import Basis
-from .condenser import Condenser, factorise
+from .condenser import Condenser
 from .galerkin import Galerkin, PetrovGalerkin
 from .memory import Forecast
-from .responses import Inputs, Response, Responses, expand, input_seeds
+from .responses import Inputs, Response, Responses, input_job
 from .setting import Setting
 
 
@@ -91,7 +91,6 @@ class Method:
 
     @property
     def basis(self) -> Basis:
-        """Its subdomains may not be factorised yet."""
         self.bases.is_current(self.condensation)
         return (self.bases.current or self.galerkin).basis
 
@@ -141,8 +140,8 @@ class Method:
     def adopt(self, condensation: Condensation, stiffness: Stiffness | None = None) -> None:
         self._stiffness = stiffness or condensation.stiffness
         self._condensation, self._has_condensed = condensation, True
-        own = [each.width - len(each.boundary) for each in condensation.subdomains.values()]
-        self._functionals = self.mesh.ownership.gather(np.array(own, int))
+        own = condensation.widths - condensation.boundaries.counts
+        self._functionals = self.mesh.ownership.gather(own)
 
     def use(self, patches: Patches) -> None:
         """Go on with other patches, and keep the condensation."""
@@ -151,12 +150,11 @@ class Method:
     def factorised(self) -> Condensation:
         condensation = self.condensation
         if self._factorised is not condensation.stamps:
-            factorise(condensation, self.monitor)
             self.setting.fine.systems.check_definite(self.stiffness)
             self._factorised = condensation.stamps
         return condensation
 
-    def complete(self, requests: Sequence[Request] = ()) -> list[dict[int, Response]]:
+    def complete(self, requests: Sequence[Request] = ()) -> list[Response]:
         """Do all that a refresh has left, and correct some inputs in the same sweep."""
         condensation = self.factorised()
         if not requests and self.bases.is_current(condensation):
@@ -185,13 +183,12 @@ class Method:
         if is_start and self.bases.is_current(condensation):
             self.complete()
             with self.monitor.phase("iteration"):
-                seeds = input_seeds(condensation, self.scheme, inputs)
-                response = {T: Response.of(None, each) for T, each in seeds.items()}
+                response = Response.of(condensation, input_job(condensation, self.scheme, inputs))
         else:
             (response,) = self.complete([Request(responses or self.responses(), inputs)])
         galerkin = self.galerkin
         with self.monitor.phase("coarse problem"):
-            u = data + expand(condensation, response)  # u_0 = g − Q_k g + R_k L
+            u = data + response.single(condensation)  # u_0 = g − Q_k g + R_k L
             u += self._coarse_solve(galerkin, stiffness.residual(whole(mesh, load), u))
             return stiffness.null_space.normalised(stiffness.less(u, -offset))
 
@@ -213,7 +210,7 @@ class Method:
     def _coarse_solve(self, galerkin: Galerkin, residual: np.ndarray) -> np.ndarray:
         if not self.petrov_galerkin:
             condensation = galerkin.basis.condensation
-            return condensation.extend(galerkin.solve(condensation.eliminate(residual)[0][None])[0])
+            return condensation.extend(galerkin.solve(condensation.condense(residual)[None])[0])
         if self._petrov_galerkin is None or self._petrov_galerkin.basis is not galerkin.basis:
             self._petrov_galerkin = PetrovGalerkin(galerkin, self.setting.nested("hats"))
         return self._petrov_galerkin.solve(residual)

@@ -10,7 +10,9 @@ from petsc4py import PETSc
 
 from ..decomposition.broken import Decomposition, unrolled
 from ..fine.assembler import BrokenMatrix
-from ..runtime.compiled import compiled
+from ..runtime.broken_rows import BrokenRows
+from ..runtime.compiled import compiled, matrix_at, unsigned
+from ..runtime.matrices import ADDRESS, HEIGHT, WIDTH, Matrices
 from ..runtime.parallel import share
 from ..runtime.petsc import destroying, summed_matrix
 from ..runtime.rows import Ragged, is_among, places_in
@@ -32,18 +34,16 @@ class Energies(NamedTuple):
     def of(cls, basis: Basis, old: "Energies | None" = None, stale: np.ndarray | None = None) -> "Energies":
         """With those of an older basis, only the rows and columns of the `stale` keys are made again."""
         is_new = np.ones(basis.dim, bool) if old is None or stale is None else is_among(basis.keys, stale)
-        picks = {T: chosen for T, columns in basis.columns.items() if (chosen := is_new[columns]).any()}
-        terms = np.zeros(basis.dim)
+        traces, terms = basis.numbered, np.zeros(basis.dim)
+        new = traces if is_new.all() else traces.where(is_new[traces.keys]).filled()
 
-        def block(T: int) -> np.ndarray:
-            traces = basis.traces[T].values
-            products, cancelling = basis.condensation[T].energies(traces[picks[T]], traces)
-            terms[basis.columns[T][picks[T]]] += cancelling
-            return products
+        def blocks(some: BrokenRows) -> Matrices:
+            part, values = basis.condensation.on(some.subdomains), some.values
+            squares = Matrices.over(values.entries() ** 2, values.heights, values.widths)
+            np.add.at(terms, some.keys, (part.diagonals @ squares.T).entries())
+            return part.loads_of(values) @ traces.on(some.subdomains).values.T
 
-        rows = coarse_matrix(
-            basis.dim, {T: basis.columns[T][chosen] for T, chosen in picks.items()}, basis.columns, block
-        )
+        rows = coarse_matrix(basis.dim, new, traces.on(new.subdomains), blocks)
         if old is None or is_new.all():
             return cls(basis.keys, rows, terms)
         kept = np.flatnonzero(~is_new)
@@ -64,7 +64,10 @@ def projected(basis: Basis, matrix: BrokenMatrix) -> sp.csr_array:
         products = values @ (matrix[T].tocsr() @ values.T)
         return traces @ products @ traces.T if is_many else products
 
-    return coarse_matrix(basis.dim, basis.columns, basis.columns, block)
+    def blocks(some: BrokenRows) -> Matrices:
+        return Matrices.of([*map(block, some.subdomains.tolist())])
+
+    return coarse_matrix(basis.dim, basis.numbered, basis.numbered, blocks)
 
 
 def distributed(comm: MPI.Comm, part: sp.sparray, own: slice | None = None) -> PETSc.Mat:
@@ -76,7 +79,10 @@ def distributed(comm: MPI.Comm, part: sp.sparray, own: slice | None = None) -> P
 def basis_matrix(basis: Basis) -> PETSc.Mat:
     """The basis functions as columns, with DOLFINx's rows."""
     mesh = basis.mesh
-    parts = ((T, basis.columns[T], basis.values(T) / mesh.copies[mesh.dofs_of(T)]) for T in mesh.owned)
+    parts = (
+        (T, columns, basis.condensation[T].extend(traces) / mesh.copies[mesh.dofs_of(T)])
+        for T, (columns, traces) in basis.numbered.items()
+    )
     at_originals = fine_columns(mesh, basis.dim, parts)
     if not mesh.periodicity.axes:
         return at_originals
@@ -103,34 +109,39 @@ def fine_columns(
 
 
 def coarse_matrix(
-    dim: int, rows: dict[int, np.ndarray], columns: dict[int, np.ndarray], block: Callable[[int], np.ndarray]
+    dim: int, rows: BrokenRows, columns: BrokenRows, blocks: Callable[[BrokenRows], Matrices]
 ) -> sp.csr_array:
-    """The sum of `block(T)`, in the ascending rows and columns that are given for T."""
-    subdomains = sorted(rows)
-    size = max(subdomains, default=0) + 1
+    """The sum of a block for each of some subdomains, in the rows and columns that their keys name.
+
+    `blocks` makes those of a batch of the `rows`.
+    """
     left, right = (
-        sp.csr_array((np.ones(len(part.items), bool), part.items, part.starts), shape=(size, dim))
-        for part in (Ragged.of(size, {T: each[T] for T in subdomains}) for each in (rows, columns))
+        sp.csr_array((part.keys >= 0, part.keys, part.starts), shape=(len(part.subdomains), dim))
+        for part in (rows, columns)
     )
-    matrix = (right.T @ left).tocsr().T.tocsr()  # Each change of layout sorts the indices.
-    matrix.data = np.zeros(matrix.nnz)
-    for T in subdomains:
-        _add_block(matrix.indptr, matrix.indices, matrix.data, rows[T], columns[T], block(T))
-    return matrix
+    starts, indices = Ragged.of_rows((right.T @ left).tocsr().T)  # Each change of layout sorts the indices.
+    values = np.zeros(len(indices))
+    for some in rows.batches():
+        found = blocks(some)
+        _add_blocks(starts, indices, values, some.keys, columns.on(some.subdomains).keys, found.table)
+    return sp.csr_array((values, indices.astype(np.int32), starts.astype(np.int32)), shape=(dim, dim))
 
 
 @compiled
-def _add_block(
+def _add_blocks(
     starts: np.ndarray,
     indices: np.ndarray,
     values: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
-    block: np.ndarray,
+    table: np.ndarray,
 ) -> None:
-    for i in range(len(rows)):
-        k = np.uint64(starts[rows[i]])
-        for j in range(len(columns)):
-            while indices[k] != columns[j]:
-                k += np.uint64(1)
-            values[k] += block[i, j]
+    for t in range(len(table)):
+        block = matrix_at(table[t, ADDRESS], table[t, HEIGHT], table[t, WIDTH])
+        for i in range(len(block)):
+            k = unsigned(starts[rows[i]])
+            for j in range(block.shape[1]):
+                while indices[k] != columns[j]:
+                    k += unsigned(1)
+                values[k] += block[i, j]
+        rows, columns = rows[len(block) :], columns[block.shape[1] :]

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..correctors.condensation import Condensation, Condensed, Seeds
-from ..correctors.sweep import Job
+from ..correctors.condensation import Condensation, Job
 from ..decomposition.broken import Decomposition
-from ..interpolation.one_mesh import OneMeshScheme
 from ..interpolation.scheme import Scheme
-from ..runtime.rows import Rows, add, summed
-from ..runtime.versions import Memo, Versions, stamp
+from ..runtime.broken_rows import NO_ROWS, BrokenRows, total
+from ..runtime.matrices import Matrices
+from ..runtime.rows import Rows, add, is_among
+from ..runtime.versions import Versions, stamp, stamps_of_rows
 from .ambient import ambient_values
 
 _INPUTS = 1 << 31  # A piece's key is its centre times this, plus its input.
@@ -19,93 +19,94 @@ _INPUTS = 1 << 31  # A piece's key is its centre times this, plus its input.
 class Inputs(NamedTuple):
     """Loads and Dirichlet values on the owned subdomains where they are not zero. Keys number the inputs."""
 
-    loads: dict[int, Rows]
-    data: dict[int, Rows]
+    loads: BrokenRows
+    data: BrokenRows
 
     @classmethod
     def single(cls, loads: dict[int, np.ndarray], data: dict[int, np.ndarray]) -> "Inputs":
         return cls(stack({0: loads}), stack({0: data}))
 
 
-def stack(vectors: dict[int, dict[int, np.ndarray]]) -> dict[int, Rows]:
-    """From broken vectors in parts, under ascending keys, the rows on each subdomain."""
-    found: dict[int, dict[int, np.ndarray]] = {}
-    for key, parts in vectors.items():
-        for T, part in parts.items():
-            found.setdefault(T, {})[key] = part
-    return {T: Rows(np.fromiter(rows, np.int64), np.array([*rows.values()])) for T, rows in found.items()}
+def stack(vectors: dict[int, dict[int, np.ndarray]]) -> BrokenRows:
+    """From broken vectors in parts, under their keys."""
+    homes = np.array([T for parts in vectors.values() for T in parts], np.int64)
+    rows = [part for parts in vectors.values() for part in parts.values()]
+    keys = np.repeat(np.array([*vectors], np.int64), [*map(len, vectors.values())])
+    values = Matrices.over(np.concatenate([np.zeros(0), *rows]), 1, np.array([*map(len, rows)], np.int64))
+    return total([BrokenRows(homes, keys, values)])
 
 
-def input_seeds(condensation: Condensation, scheme: Scheme, inputs: Inputs) -> dict[int, Seeds]:
+def input_job(condensation: Condensation, scheme: Scheme, inputs: Inputs) -> Job:
     """The liftings, with L_T less what the Dirichlet values themselves put on T."""
-    ambient = ambient_values(condensation.stiffness, *inputs) if isinstance(scheme, OneMeshScheme) else None
+    loads, data = inputs
+    ambient = ambient_values(condensation.stiffness, loads, data) if scheme.lacks_constants else None
     if ambient and len(ambient.keys):
-        seeds = _liftings_around(condensation, scheme, inputs.data, ambient)
+        seeds = _liftings_around(condensation, scheme, data, ambient)
     else:
-        seeds = scheme.liftings(condensation, inputs.data)
-    for T in inputs.loads.keys() | inputs.data.keys():
-        condensed, parts = condensation[T], [inputs.loads[T]] if T in inputs.loads else []
-        if data := inputs.data.get(T):
-            parts.append(Rows(data.keys, -condensed.K.times(data.values)))
-        loads = add(parts)
-        if lifting := seeds.get(T):
-            keys = np.union1d(loads.keys, lifting.keys)
-            traces, targets = (
-                Rows(lifting.keys, field).on(keys) for field in (lifting.traces, lifting.targets)
-            )
-            seeds[T] = Seeds(keys, traces, targets, loads.on(keys))
-        else:
-            zeros = (np.zeros((len(loads.keys), width)) for width in (condensed.width, condensed.multipliers))
-            seeds[T] = Seeds(loads.keys, next(zeros), next(zeros), loads.values)
-    return seeds
+        seeds = scheme.liftings(condensation, data)
+    return Job(seeds.filled(), total([loads, condensation.forces(data)]) if len(data.keys) else loads)
 
 
 def _liftings_around(
-    condensation: Condensation, scheme: Scheme, data: dict[int, Rows], ambient: Rows
-) -> dict[int, Seeds]:
+    condensation: Condensation, scheme: Scheme, data: BrokenRows, ambient: Rows
+) -> BrokenRows:
     """A constant everywhere, plus the lifting of the data less that constant."""
-    constants = {
-        T: np.tile(ambient.values, each.size // condensation.mesh.block)
-        for T, each in condensation.subdomains.items()
-    }
-    rests = {
-        T: add([data.get(T, Rows.none(each.size)), Rows(ambient.keys, -constants[T] * each.fixed)])
-        for T, each in condensation.subdomains.items()
-        if each.fixed.any()
-    }
-    seeds = scheme.liftings(condensation, rests)
-    for T, each in condensation.subdomains.items():
-        free = constants[T] * ~each.fixed
-        own = each.seeds(ambient.keys, free[:, each.boundary], free @ each.constraints.rows.T)
-        parts = [own, seeds[T]] if T in seeds else [own]
-        traces = add([Rows(part.keys, part.traces) for part in parts])
-        targets = add([Rows(part.keys, part.targets) for part in parts])
-        seeds[T] = Seeds(traces.keys, traces.values, targets.values)
-    return seeds
+    mesh, fixed = condensation.mesh, condensation.stiffness.fixed
+    owned, constants = np.array(mesh.owned, np.int64), np.tile(ambient.values, len(fixed) // mesh.block)
+
+    def in_rows(vectors: np.ndarray) -> BrokenRows:
+        return BrokenRows(
+            owned, np.tile(ambient.keys, len(owned)), Matrices.side_by_side(vectors, mesh.dof_starts)
+        )
+
+    rests = total([data, in_rows(-constants * fixed).on(mesh.subdomains_where(fixed))])
+    part, free = condensation.on(owned), in_rows(constants * ~fixed)
+    targets = free.having(free.values @ part.constraints.values.T)
+    seeds = part.seeds(free.having(part.on_boundary(free.values)), targets)
+    return total([seeds, scheme.liftings(condensation, rests)])
 
 
 class Response(NamedTuple):
-    """Some inputs' u_0 on one subdomain, without its Dirichlet values."""
+    """Some inputs' u_0 where it is not zero, without its Dirichlet values."""
 
-    keys: np.ndarray
-    traces: np.ndarray
-    loads: np.ndarray | None  # which act on the interior
+    traces: BrokenRows
+    loads: BrokenRows  # which act on the interiors. Each has a trace.
 
     @classmethod
-    def of(cls, pieces: Rows | None, seeds: Seeds | None) -> "Response":
-        parts = [summed(pieces.keys % _INPUTS, pieces.values)] if pieces else []
-        keys, traces = add([*parts, Rows(seeds.keys, seeds.traces)] if seeds else parts)
-        return cls(
-            keys, traces, None if not seeds or seeds.loads is None else Rows(seeds.keys, seeds.loads).on(keys)
+    def of(cls, condensation: Condensation, job: Job, correctors: BrokenRows = NO_ROWS) -> "Response":
+        widths = condensation.on(job.loads.subdomains).widths
+        zeros = job.loads.having(Matrices.zeros(job.loads.counts, widths))
+        return cls(total([correctors, condensation.traces_of(job.seeds), zeros]), job.loads)
+
+    def on(self, some: np.ndarray) -> "Response":
+        return Response(self.traces.on(some), self.loads.on(some))
+
+    def values(self, condensation: Condensation, data: BrokenRows = NO_ROWS) -> BrokenRows:
+        """The u_0 at the dofs, with some Dirichlet values."""
+        part, loaded = condensation.on(self.traces.subdomains), condensation.on(self.loads.subdomains)
+        functions = self.traces.having(Matrices.zeros(self.traces.counts, part.sizes))
+        functions.add(self.loads.having(loaded.eliminate(self.loads.values)[1]))
+        part.backward(self.traces.values, functions.values)
+        return total([functions, data]) if len(data.keys) else functions
+
+    def values_at(self, T: int, condensation: Condensation, data: BrokenRows) -> Rows:
+        """The same on one subdomain."""
+        each = condensation[T]
+        keys, traces = self.traces.get(T, Rows.none(each.width))
+        free = Rows(keys, each.extend(traces, self.loads.get(T, Rows.none(each.size)).on(keys)))
+        return add([free, data.get(T, Rows.none(each.size))])
+
+    def combined(self, condensation: Condensation, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For rows of weights of the inputs: skeleton vectors, and broken loads on the interiors."""
+        mesh, first = condensation.mesh, condensation.mesh.owned.start
+        return self.traces.combined(weights, condensation.starts, first), self.loads.combined(
+            weights, mesh.dof_starts, first
         )
 
-    @staticmethod
-    def values(response: "Response | None", condensed: Condensed, data: Rows | None) -> Rows:
-        """The u_0 at the subdomain's dofs, with their Dirichlet values."""
-        if response is None:
-            return Rows.none(condensed.size)
-        free = Rows(response.keys, condensed.extend(response.traces, response.loads))
-        return add([free, data]) if data else free
+    def single(self, condensation: Condensation) -> np.ndarray:
+        """The broken function of the only input."""
+        (traces,), (loads,) = self.combined(condensation, np.ones((1, 1)))
+        return condensation.extend(traces, loads)
 
 
 class Responses:
@@ -120,50 +121,38 @@ class Responses:
         self._patches = (
             mesh.neighbours.patches(np.array(mesh.owned), layers) if follows and layers is not None else None
         )
-        self._versions = Versions[tuple[dict[int, Rows], dict[int, Seeds]]](small_change=1)
-        self._sums = Memo[Response]()
+        self._versions = Versions[BrokenRows](small_change=1)
 
     def job(self, condensation: Condensation, inputs: Inputs) -> Job:
-        mesh, seeds = self._mesh, input_seeds(condensation, self._scheme, inputs)
-        self._stamps = self._centre_stamps(condensation, seeds)
-        version, self._stale = self._versions.nearest(self._stamps)
-        self._pieces, old = version or ({}, {})
-        stale = set(mesh.ownership.mine(self._stale))
-        self._seeds = {T: each if T in stale else old[T] for T, each in seeds.items()}
+        """The part of the work whose result is not known."""
+        self._whole = input_job(condensation, self._scheme, inputs)
+        self._stamps = self._centre_stamps(condensation)
+        self._pieces, self._stale = self._versions.nearest(self._stamps)
         spacing = 0 if self._patches is None else _INPUTS
-        return {T: each._replace(keys=each.keys + spacing * T) for T, each in seeds.items() if T in stale}
+        stale = (rows.on(self._stale) for rows in self._whole)
+        return Job(*(rows.named(rows.keys + spacing * rows.homes) for rows in stale))
 
-    def finish(self, sums: dict[int, Rows]) -> dict[int, Response]:
-        """The responses where they reach. Those that did not change are the same objects as before."""
-        mesh, pieces = self._mesh, dict(self._pieces)
+    def finish(self, condensation: Condensation, correctors: BrokenRows) -> Response:
+        mesh, pieces, self._pieces = self._mesh, self._pieces, None
+        if pieces is None:
+            pieces = correctors
+        elif len(self._stale):
+            reached = mesh.ownership.own(mesh.neighbours.around(self._stale, self._layers))
+            old = pieces.on(reached)
+            new = total([old.where(~is_among(old.keys // _INPUTS, self._stale)).filled(), correctors])
+            pieces |= new.padded(reached, condensation.on(reached).widths)
         if len(self._stale):
-            is_stale = np.zeros(mesh.size, bool)
-            is_stale[self._stale] = True
-            for T in mesh.ownership.mine(mesh.neighbours.around(self._stale, self._layers)):
-                parts = [sums[T]] if T in sums else []
-                if (old := pieces.pop(T, None)) and (is_kept := ~is_stale[old.keys // _INPUTS]).any():
-                    parts.append(old if is_kept.all() else old.where(is_kept))
-                if parts:
-                    pieces[T] = add(parts)
-            self._versions.keep(self._stamps, (pieces, self._seeds))
-        self._pieces = {}
-        return {T: self._sums(T, Response.of, rows, self._seeds.get(T)) for T, rows in pieces.items()}
+            self._versions.keep(self._stamps, pieces)
+        return Response.of(condensation, self._whole, pieces.named(pieces.keys % _INPUTS).filled())
 
-    def _centre_stamps(self, condensation: Condensation, seeds: dict[int, Seeds]) -> np.ndarray:
+    def _centre_stamps(self, condensation: Condensation) -> np.ndarray:
         """Of all that each patch's solution depends on."""
-        mesh, own = self._mesh, np.zeros(self._mesh.size, np.int64)
-        for T, each in seeds.items():
-            own[T] = stamp(np.array([T]), *(field for field in each if field is not None))
-        own = own[mesh.owned]
+        mesh, parts = self._mesh, np.zeros((2, len(self._mesh.owned)), np.int64)
+        for part, rows in zip(parts, self._whole):
+            part[rows.subdomains - mesh.owned.start] = rows.stamps()
         if self._patches is None:
-            return np.full(mesh.size, stamp(mesh.ownership.gather(own), condensation.stamps))
+            return np.full(
+                mesh.size, stamp(mesh.ownership.gather(stamps_of_rows(*parts)), condensation.stamps)
+            )
         around = np.add.reduceat(condensation.stamps[self._patches.indices], self._patches.indptr[:-1])
-        return mesh.ownership.gather(own + 2 * around * (own != 0))
-
-
-def expand(condensation: Condensation, responses: dict[int, Response]) -> np.ndarray:
-    """The broken function of a single input's response."""
-    u = np.zeros(len(condensation.mesh.dofs))
-    for T, (_, traces, loads) in responses.items():
-        u[condensation.mesh.dofs_of(T)] = condensation[T].extend(traces, loads)
-    return u
+        return mesh.ownership.gather(stamps_of_rows(*parts, around) * parts.any(axis=0))

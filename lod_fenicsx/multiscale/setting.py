@@ -138,11 +138,13 @@ class Setting:
 
     def scheme(self, operator: Interpolation, source_degree: int | None) -> Scheme:
         if isinstance(operator, NodeVariables):
-            return NodeScheme(self.problem, source_degree, self.nested("node variables"), operator)
+            return NodeScheme(
+                self.problem, self.eliminator, source_degree, self.nested("node variables"), operator
+            )
         assert isinstance(operator, Spectral)
         if self.pair:
-            return NestedSpectralScheme(self.problem, source_degree, self.pair, operator)
-        return OneMeshScheme(self.problem, source_degree, operator.cutoff)
+            return NestedSpectralScheme(self.problem, self.eliminator, source_degree, self.pair, operator)
+        return OneMeshScheme(self.problem, self.eliminator, source_degree, operator)
 
     def nested(self, what: str) -> NestedPair:
         """The pair, for something that needs coarse nodes."""

@@ -14,8 +14,8 @@ def null_space_springs(condensation: Condensation, keys: np.ndarray, diagonal: n
         return stiffnesses
     # The coefficients of a null vector are its values of the constraints.
     entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-    for T, condensed in condensation.subdomains.items():
-        (own, C, *_), (numbers, vectors) = condensed.constraints, null.on_subdomain(T)
+    for T, (own, C) in condensation.functionals.constraints.items():
+        numbers, vectors = null.on_subdomain(T)
         rows = keys.searchsorted(own).repeat(len(numbers))
         entries.append(((C @ vectors.T).ravel(), rows, np.tile(numbers, len(own))))
     values, *places = map(np.concatenate, zip(*entries))

@@ -6,25 +6,27 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from ..correctors.condensation import Condensed
+from ..correctors.condensation import Condensation
 from ..fine.assembler import in_parts, whole
 from ..multiscale.bases import Request
 from ..multiscale.method import Method
-from ..multiscale.responses import Response
+from ..multiscale.responses import Inputs, Response, stack
 from ..queries import Query
-from ..runtime.rows import Rows, add
-from ..runtime.versions import Memo
-from .terminals import Input, InputList, Output, OutputList, Stack
+from ..runtime.broken_rows import NO_ROWS, BrokenRows, total
+from ..runtime.matrices import Matrices
+from ..runtime.rows import counting
+from ..runtime.versions import stamps_of_rows
+from .terminals import Input, InputList, Output, OutputList
 
 BATCH = 16  # outputs whose adjoint solutions are found together
 
 
-class Block(NamedTuple):
-    """What one subdomain adds. Keys number inputs or outputs."""
+class Terms(NamedTuple):
+    """What some subdomains add."""
 
-    residuals: Rows  # the condensed residual of each input's u_0
-    functionals: Rows  # the condensed functional of each output
-    direct: np.ndarray  # those outputs of those u_0
+    residuals: BrokenRows  # the condensed residual of each input's u_0
+    functionals: BrokenRows  # the condensed functional of each output
+    direct: BrokenRows  # a column with those outputs of those u_0, under their places in the flat matrix
 
 
 class Answers:
@@ -52,7 +54,7 @@ class Answers:
         self._outputs = OutputList(method, outputs)
         self._prescribed = self._outputs.prescribed(self._inputs)
         self._responses = method.responses(follows=True), method.responses(follows=True)
-        self._functionals, self._blocks = Stack(), Memo[Block]()
+        self._terms, self._stamps = Terms(NO_ROWS, NO_ROWS, NO_ROWS), np.zeros(len(mesh.owned), np.int64)
 
     def query(self) -> Query:
         """For the space's coefficient, and the current values of all other data."""
@@ -67,14 +69,10 @@ class Answers:
                     j: in_parts(mesh, stiffness.null_space.balanced(whole(mesh, v)))
                     for j, v in vectors.items()
                 }
-            functionals = self._functionals(vectors)
-            sides = responses, inputs.loads, inputs.data, functionals, weights, adjoints.data
-            blocks = {
-                T: self._blocks(T, _block, method.condensation[T], *(side.get(T) for side in sides))
-                for T in sorted(responses.keys() | functionals.keys() | weights.keys())
-            }
-            matrix = self._sum(blocks)
-            for rows in functionals.values() if offset.any() else ():
+            functionals = stack(vectors)
+            self._follow(responses, inputs, functionals, weights, adjoints.data)
+            matrix = self._sum()
+            for _, rows in functionals.items() if offset.any() else ():
                 matrix[rows.keys, -1] += (
                     rows.values.reshape(len(rows.keys), -1, mesh.block).sum(axis=1) @ offset
                 )
@@ -82,22 +80,54 @@ class Answers:
             centroids = method.setting.centroids() if self._per_subdomain else None
             return Query(matrix[:, :-1].copy(), matrix[:, -1].copy(), centroids, self._totals(inputs.loads))
 
-    def _sum(self, blocks: dict[int, Block]) -> np.ndarray:
-        condensation, count = self._method.condensation, self._outputs.count
-        matrix = np.zeros((count, self._inputs.count + 1))
-        for residuals, functionals, direct in blocks.values():
-            matrix[functionals.keys[:, None], residuals.keys] += direct
-        for first in range(0, count, BATCH):
-            batch = np.zeros((min(BATCH, count - first), condensation.width))
-            for T, (_, (keys, values), _) in blocks.items():
-                own = slice(*keys.searchsorted([first, first + BATCH]))
-                batch[keys[own] - first, condensation.slices[T]] = values[own]
-            adjoints = self._method.galerkin.solve(batch)
-            for T, ((keys, values), _, _) in blocks.items():
-                matrix[first : first + BATCH, keys] += adjoints[:, condensation.slices[T]] @ values.T
+    def _follow(
+        self,
+        responses: Response,
+        inputs: Inputs,
+        functionals: BrokenRows,
+        weights: Response,
+        shares: BrokenRows,
+    ) -> None:
+        """Make the terms of the subdomains where anything that they depend on has changed."""
+        condensation, owned = self._method.condensation, self._method.mesh.owned
+        sides = [*responses, *inputs, functionals, *weights, shares]
+        parts = np.zeros((len(sides), len(owned)), np.int64)
+        for part, rows in zip(parts, sides):
+            part[rows.subdomains - owned.start] = rows.stamps()
+        stamps = stamps_of_rows(*parts, condensation.stamps[owned])
+        stale = owned.start + np.flatnonzero(stamps != self._stamps)
+        loads, data, functionals, shares = (rows.on(stale) for rows in (*inputs, functionals, shares))
+        z = weights.on(stale).values(condensation, shares)
+        new = _terms(
+            condensation, responses.on(stale), Inputs(loads, data), functionals, z, self._inputs.count + 1
+        )
+        renewed = (old | rows.padded(stale, 0 * stale) for old, rows in zip(self._terms, new))
+        self._terms, self._stamps = Terms(*renewed), stamps
+
+    def _sum(self) -> np.ndarray:
+        condensation, shape = self._method.condensation, (self._outputs.count, self._inputs.count + 1)
+        residuals, functionals, direct = (rows.filled() for rows in self._terms)
+        matrix = (
+            np.bincount(direct.keys, direct.values.entries(), shape[0] * shape[1])
+            .astype(float)
+            .reshape(shape)
+        )
+        owned = np.array(condensation.mesh.owned, np.int64)
+        for first in range(0, len(matrix), BATCH):
+            outputs = np.arange(first, min(first + BATCH, len(matrix)))
+            batch = np.zeros((len(outputs), condensation.width))
+            chosen = functionals.where((first <= functionals.keys) & (functionals.keys <= outputs[-1]))
+            BrokenRows(owned, np.tile(outputs, len(owned)), condensation.split(batch)).add(chosen)
+            adjoints = condensation.split(self._method.galerkin.solve(batch))
+            products = (
+                residuals.values @ adjoints.take(residuals.subdomains - condensation.mesh.owned.start).T
+            )
+            np.add.at(
+                matrix[first : first + BATCH].T, residuals.keys, products.entries().reshape(-1, len(outputs))
+            )
         return matrix
 
-    def _totals(self, loads: dict[int, Rows]) -> np.ndarray | None:
+    def _totals(self, loads: BrokenRows) -> np.ndarray | None:
         """Each load at each null vector. With just a constant, that is 1."""
         mesh, null = self._method.mesh, self._method.stiffness.null_space
         if not null.size:
@@ -113,30 +143,43 @@ class Answers:
         return totals.sum(axis=1) if is_plain else totals[:, totals.any(axis=0)]
 
 
-def _block(
-    condensed: Condensed,
-    response: Response | None,
-    loads: Rows | None,
-    data: Rows | None,
-    functionals: Rows | None,
-    weights: Response | None,
-    shares: Rows | None,
-) -> Block:
+def _terms(
+    condensation: Condensation,
+    response: Response,
+    inputs: Inputs,
+    functionals: BrokenRows,
+    z: BrokenRows,
+    count: int,
+) -> Terms:
     """A flow is its functional plus L(z) − a(z, ·). That vanishes on the basis, so z needs no coarse part."""
-    nothing, b = Rows.none(condensed.size), len(condensed.boundary)
-    z = Response.values(weights, condensed, shares)
-    outputs = add([functionals or nothing, Rows(z.keys, -condensed.K.times(z.values))])
-    on_traces, in_interior = condensed.eliminate(outputs.values)
-    keys, traces, acting = response or (nothing.keys, np.zeros((0, condensed.width)), None)
+    outputs, (traces, acting) = total([functionals, condensation.forces(z)]), response
+    on_traces, in_interior = map(
+        outputs.having, condensation.on(outputs.subdomains).eliminate(outputs.values)
+    )
+    loaded = condensation.on(acting.subdomains)
+    condensed, eliminated = loaded.eliminate(acting.values)
 
-    residuals, direct = -condensed.loads_of(traces), on_traces @ traces.T
-    if acting is not None:
-        # The load's part on the multipliers is taken up by its response in the interior.
-        on_boundary, eliminated = condensed.eliminate(acting)
-        residuals[:, :b] += on_boundary[:, :b]
-        direct += in_interior @ eliminated.T
-    if data:
-        direct += outputs.values @ data.on(keys).T
-    if loads and weights:
-        direct += z.on(outputs.keys) @ loads.on(keys).T
-    return Block(Rows(keys, residuals), Rows(outputs.keys, on_traces), direct)
+    # The load's part on the multipliers is taken up by its response in the interior.
+    residuals = total(
+        [
+            acting.having(condensed.columns(0, loaded.kept)),
+            traces.having(Matrices.zeros(traces.counts, traces.values.widths)),
+        ]
+    )
+    residuals.add(traces.having(condensation.on(traces.subdomains).loads_of(traces.values)), -1.0)
+    pairs = (
+        (on_traces, traces),
+        (in_interior, acting.having(eliminated)),
+        (outputs, inputs.data),
+        (z, inputs.loads),
+    )
+    return Terms(residuals, on_traces, total([_products(*pair, count) for pair in pairs]))
+
+
+def _products(outputs: BrokenRows, inputs: BrokenRows, count: int) -> BrokenRows:
+    """Each product of an output's row and an input's in one subdomain, as a row of its own."""
+    outputs, inputs = outputs.on(inputs.subdomains), inputs.on(outputs.subdomains)
+    lengths = inputs.counts.repeat(outputs.counts)
+    columns = inputs.keys[inputs.starts[:-1].repeat(outputs.counts * inputs.counts) + counting(lengths)]
+    values = Matrices.over((outputs.values @ inputs.values.T).entries(), outputs.counts * inputs.counts, 1)
+    return BrokenRows(outputs.subdomains, count * outputs.keys.repeat(lengths) + columns, values)

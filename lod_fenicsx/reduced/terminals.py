@@ -15,27 +15,11 @@ from ..multiscale.responses import Inputs, stack
 from ..results.flows import FlowFunctional
 from ..results.points import point_functionals, point_rows
 from ..runtime.parallel import collective
-from ..runtime.rows import Rows
 from .flows import Flow, flow_functionals, require_current
 
 type Input = ufl.Form | fem.DirichletBC
 type Output = ufl.Form | Flow | ArrayLike
 type Parts = dict[int, np.ndarray]
-
-
-class Stack:
-    """Stacks broken vectors, and keeps the rows that have not changed as the same objects."""
-
-    def __init__(self) -> None:
-        self._rows: dict[int, Rows] = {}
-
-    def __call__(self, vectors: dict[int, Parts]) -> dict[int, Rows]:
-        old = self._rows
-        self._rows = {
-            T: old[T] if T in old and all(map(np.array_equal, old[T], rows)) else rows
-            for T, rows in stack(vectors).items()
-        }
-        return self._rows
 
 
 class InputList:
@@ -56,7 +40,6 @@ class InputList:
         }
         assembler = method.problem.assembler
         self._loads = {i: Load(assembler, L, f"{name}[{i}]") for i, L in self.forms.items()}
-        self._stacks = Stack(), Stack()
 
     def read(self, boundary_values: np.ndarray) -> Inputs:
         mesh, dirichlet = self._method.mesh, self._method.problem.dirichlet
@@ -66,7 +49,7 @@ class InputList:
             for i, bc in self.conditions.items()
         }
         data[self.count] = in_parts(mesh, boundary_values)
-        return Inputs(self._stacks[0](dict(sorted(loads.items()))), self._stacks[1](data))
+        return Inputs(stack(loads), stack(data))
 
 
 class OutputList:

@@ -67,6 +67,33 @@ def fortran(library: str, name: str, arguments: int) -> Any:
     return types.ExternalFunction(f"lod_{name}", types.void(*[types.voidptr] * arguments))
 
 
+L, N, T = map(
+    number, b"LNT"
+)  # Fortran's flags. As 32-bit numbers, they begin with their letter if little-endian.
+malloc = types.ExternalFunction("malloc", types.int64(types.int64))
+free = types.ExternalFunction("free", types.void(types.int64))
+
+
+@intrinsic
+def pointer(_: Any, address: Any) -> Any:
+    """An address that is given as an integer, as C takes it."""
+    return types.voidptr(address), lambda _, builder, __, given: builder.inttoptr(given[0], cgutils.voidptr_t)
+
+
+@intrinsic
+def doubles(_: Any, address: Any) -> Any:
+    """The numbers from an address on, to be indexed without bounds."""
+    kind = ir.DoubleType().as_pointer()
+    return types.CPointer(types.float64)(address), lambda _, builder, __, given: builder.inttoptr(
+        given[0], kind
+    )
+
+
+@compiled
+def matrix_at(address: int, height: int, width: int) -> np.ndarray:
+    return numba.carray(doubles(address), (height, width))
+
+
 @intrinsic
 def fused_multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c, rounded once."""

@@ -1,6 +1,5 @@
 """How long work runs: its BLAS threads, the time of each phase, and its progress bar."""
 
-import gc
 import os
 import sys
 import time
@@ -15,18 +14,6 @@ from tqdm import tqdm
 
 LONG = 10.0  # seconds
 _controller = cache(ThreadpoolController)
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Searching the many small objects of a sweep for cycles would take a tenth of its time."""
-    collects = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collects:
-            gc.enable()
 
 
 class Monitor:

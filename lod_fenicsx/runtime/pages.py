@@ -1,13 +1,9 @@
 """An array of numbers for each subdomain, of which a new version shares those that did not change."""
 
-from typing import Any
-
 import numba
 import numpy as np
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 
-from .compiled import compiled
+from .compiled import compiled, pointer
 from .rows import starts_of
 
 
@@ -48,18 +44,13 @@ class Pages:
         return np.concatenate([self[i] for i in range(len(self.table))]) if self._replaced else self._whole
 
 
-@intrinsic
-def _pointer(_: Any, address: Any) -> Any:
-    return types.voidptr(address), lambda _, builder, __, given: builder.inttoptr(given[0], cgutils.voidptr_t)
-
-
 @compiled
 def page(table: np.ndarray, i: int) -> np.ndarray:
     """One page. The caller keeps the `Pages` alive."""
-    return numba.carray(_pointer(table[i, 0]), table[i, 1], np.float64)
+    return numba.carray(pointer(table[i, 0]), table[i, 1], np.float64)
 
 
 @compiled
 def single_page(table: np.ndarray, i: int) -> np.ndarray:
     """The same in single precision."""
-    return numba.carray(_pointer(table[i, 0]), table[i, 1], np.float32)
+    return numba.carray(pointer(table[i, 0]), table[i, 1], np.float32)

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from .matrices import Matrices
 from .parallel import Route, start_and_total
 
 type Options = Mapping[str, Any]
@@ -170,26 +171,43 @@ class Solver:
                 self._check_residual(B, X)
         return solution
 
-    def solve_dense(self, upper: np.ndarray, rhs: np.ndarray, is_definite: bool) -> np.ndarray:
-        """Factorise a small symmetric matrix in place, on one rank. A KSP would cost more than that.
+    def solve_many(self, uppers: Matrices, rhs: Matrices, is_definite: bool) -> None:
+        """Replace the rows of each matrix of right-hand sides by the solutions of its own small system.
 
-        Call it while `configured`.
+        The systems are symmetric, and given by their upper triangles. Call it while `configured`.
         """
-        solution = np.empty(rhs.shape)
-        arrays = upper, np.ascontiguousarray(rhs), solution
+        shapes, kinds = np.unique(np.column_stack([rhs.heights, rhs.widths]), axis=0, return_inverse=True)
+        for kind, (count, size) in enumerate(shapes.tolist()):
+            if count * size:
+                alike = [(uppers[i], rhs[i]) for i in np.flatnonzero(kinds == kind).tolist()]
+                self._solve_as_one(alike) if self.has_options else self._solve_dense(alike, is_definite)
+        if not np.isfinite(rhs.entries()).all():
+            self._fail("its solution is not finite")
+
+    def _solve_dense(self, systems: list[tuple[np.ndarray, np.ndarray]], is_definite: bool) -> None:
+        """Systems of one shape take turns in the same matrices. A KSP would cost more than their solves."""
+        upper, given = systems[0]
+        solution = np.empty(given.shape)
+        arrays = upper, (rhs := given.copy()), solution
         A, B, X = (
             PETSc.Mat().createDense(a.shape[::-1], array=a.ravel(), comm=PETSc.COMM_SELF) for a in arrays
         )
-        try:
-            A.setOption(PETSc.Mat.Option.SPD, is_definite)
-            A.factorCholesky(self._natural_order)
-            A.matSolve(B, X)
-        finally:
-            for matrix in (A, B, X):
-                matrix.destroy()
-        if not np.isfinite(solution).all():
-            self._fail("its solution is not finite")
-        return solution
+        with destroying(A), destroying(B), destroying(X):
+            for matrix, values in systems:
+                upper[:], rhs[:] = matrix, values
+                A.setUnfactored()
+                A.setOption(PETSc.Mat.Option.SPD, is_definite)
+                A.factorCholesky(self._natural_order)
+                A.matSolve(B, X)
+                values[:] = solution
+
+    def _solve_as_one(self, systems: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        """Most of PETSc's solvers take sparse matrices only. The systems become the blocks of one."""
+        blocks = [sp.coo_array(upper + np.triu(upper, 1).T) for upper, _ in systems]
+        self.factorise(serial_matrix(sp.block_diag(blocks)))
+        solution = self.solve(np.hstack([values for _, values in systems]))
+        for (_, values), part in zip(systems, np.hsplit(solution, len(systems))):
+            values[:] = part
 
     def negative_pivots(self) -> int:
         """How many the factorisation has met. Only MUMPS's symmetric one tells; others count as none.

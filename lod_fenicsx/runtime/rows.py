@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from .compiled import compiled
 
@@ -65,6 +66,12 @@ def starts_of(lengths: Sequence[int] | np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
+def counting(lengths: np.ndarray) -> np.ndarray:
+    """0, 1, 2 and so on, in each of some runs."""
+    starts = starts_of(lengths)
+    return np.arange(starts[-1]) - starts[:-1].repeat(lengths)
+
+
 def ranges(starts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """The places in some runs, end to end."""
     first, lengths = starts[chosen], starts[chosen + 1] - starts[chosen]
@@ -95,11 +102,11 @@ class Ragged(NamedTuple):
     items: np.ndarray
 
     @classmethod
-    def of(cls, size: int, parts: dict[int, np.ndarray]) -> "Ragged":
-        """From arrays for some of the `size` subdomains, in ascending order of the subdomains."""
-        lengths = np.zeros(size, np.int64)
-        lengths[list(parts)] = [len(part) for part in parts.values()]
-        return cls(starts_of(lengths), joined(parts.values()))
+    def of_rows(cls, matrix: sp.sparray) -> "Ragged":
+        """The columns of each row's entries, ascending. It sorts a CSR matrix in place."""
+        rows = matrix.tocsr()
+        rows.sort_indices()
+        return cls(rows.indptr.astype(np.int64), rows.indices.astype(np.int64))
 
     def at(self, T: int) -> np.ndarray:
         return self.items[self.starts[T] : self.starts[T + 1]]

@@ -1,7 +1,5 @@
 """How results follow changes: by stamps of what they were made from."""
 
-from collections.abc import Callable
-from operator import is_
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,15 @@ from .pages import page
 def stamp(*arrays: np.ndarray) -> int:
     """A 64-bit number for the contents of some arrays of 64-bit numbers. It is never 0."""
     return hash(tuple(_scrambled_sum(np.ravel(array).view(np.uint64)) for array in arrays)) | 1
+
+
+def stamps_of_rows(*columns: np.ndarray) -> np.ndarray:
+    """One for each row of some columns of integers."""
+    words = np.column_stack(columns).astype(np.int64)
+    addresses = words.ctypes.data + words.strides[0] * np.arange(len(words))
+    return page_stamps(
+        np.column_stack([addresses, np.full_like(addresses, len(columns))]), np.arange(len(words))
+    )
 
 
 @compiled
@@ -66,16 +73,3 @@ class Versions[S]:
         """Add the version that was made from the nearest."""
         origins = [each for each in self._kept[:1] if 0 < np.mean(each[0] != stamps) <= self._small_change]
         self._kept = [(stamps, version), *origins]
-
-
-class Memo[R]:
-    """A result for each subdomain, made again only when one of its arguments is another object."""
-
-    def __init__(self) -> None:
-        self._known: dict[int, tuple[tuple[Any, ...], R]] = {}
-
-    def __call__(self, T: int, make: Callable[..., R], *arguments: Any) -> R:
-        known = self._known.get(T)
-        if known is None or not all(map(is_, known[0], arguments)):
-            known = self._known[T] = arguments, make(*arguments)
-        return known[1]

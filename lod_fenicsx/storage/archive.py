@@ -10,11 +10,14 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..correctors.condensation import Condensed, Constraints
+from ..condensation.elimination import Eliminator
+from ..correctors.condensation import Functionals
 from ..decomposition.broken import Decomposition
-from ..interpolation.scheme import local_keys, split_keys
+from ..interpolation.scheme import local_keys, local_rows, split_keys
 from ..multiscale.basis import Basis
 from ..multiscale.method import Method
+from ..runtime.broken_rows import BrokenRows
+from ..runtime.matrices import Matrices
 from ..runtime.rows import Rows
 
 FORMAT, VERSION = "lod_fenicsx space", 3
@@ -28,7 +31,9 @@ class Saved(NamedTuple):
 
     order: np.ndarray  # our number for each dof
     kept: np.ndarray
-    constraints: Constraints
+    constraints: Rows
+    norms: np.ndarray
+    modes: np.ndarray  # one for each constraint, or none
     sources: np.ndarray
     traces: Rows
 
@@ -44,28 +49,43 @@ class Names(NamedTuple):
         return np.concatenate([self.nodes[nodes], local_keys(self.subdomains[homes], places)])
 
 
-def restore(method: Method, names: Names, keys: np.ndarray, saved: dict[int, Saved]) -> None:
+def restore(
+    method: Method, names: Names, keys: np.ndarray, saved: dict[int, Saved], relaxation: float
+) -> None:
     """Fill a method that has not started."""
-    stiffness, subdomains, traces = method.problem.stiffness, {}, {}
-    for T, (order, kept, constraints, sources, functions) in saved.items():
-        place = np.argsort(order)  # of each of our dofs in the file
-        ours = names.of(constraints.keys)
-        rows = np.argsort(ours)
-        modes = None if constraints.modes is None else constraints.modes[rows].take(place, axis=1)
-        entries = constraints.rows[rows].take(place, axis=1)
-        constraints = Constraints(ours[rows], entries, constraints.norms[rows], constraints.relaxation, modes)
-        subdomains[T] = condensed = Condensed(
-            stiffness, T, kept[place], constraints, sources.take(place, axis=1)
-        )
+    mesh, scheme, problem = method.mesh, method.scheme, method.problem
+    is_kept = np.concatenate(
+        [problem.fixed[:0], *(each.kept[np.argsort(each.order)] for each in saved.values())]
+    )
+    if mesh.is_anywhere(np.any((is_kept != problem.is_outer) & ~problem.fixed)):
+        scheme.eliminator = Eliminator(problem, is_kept)  # The traces are those of the file's kept dofs.
+    scheme.relaxation, boundaries = relaxation, scheme.boundaries
 
-        boundary = place[condensed.boundary]
+    constraints, norms, modes, sources, traces = {}, {}, {}, [], {}
+    for i, (T, each) in enumerate(saved.items()):
+        place, ours = (
+            np.argsort(each.order),
+            names.of(each.constraints.keys),
+        )  # of each of our dofs in the file
+        rows = np.argsort(ours)
+        constraints[T] = Rows(ours[rows], each.constraints.values[rows][:, place])
+        norms[T] = Rows(ours[rows], each.norms[rows, None])
+        measured = rows[: len(each.modes)]
+        modes[T] = Rows(ours[measured], each.modes[measured][:, place])
+        sources.append(each.sources[:, place])
+
+        boundary = place[boundaries.dofs[boundaries.starts[i] : boundaries.starts[i + 1]]]
         known = np.concatenate([np.sort(boundary).searchsorted(boundary), len(boundary) + rows])
-        columns = np.concatenate([known, np.arange(len(known), condensed.width)])
-        ours = names.of(functions.keys)
-        traces[T] = Rows(np.sort(ours), functions.values[np.argsort(ours)].take(columns, axis=1))
-    condensation = method.condenser.adopt(stiffness, subdomains)
+        columns = np.concatenate([known, len(known) + np.arange(len(each.sources))])
+        ours = names.of(each.traces.keys)
+        traces[T] = Rows(np.sort(ours), each.traces.values[np.argsort(ours)].take(columns, axis=1))
+
+    C = BrokenRows.of(constraints)
+    moments = local_rows(C.subdomains, Matrices.of(sources), C.counts * bool(relaxation))
+    functionals = Functionals(C, BrokenRows.of(norms), BrokenRows.of(modes), moments)
+    condensation = method.condenser.adopt(problem.stiffness, functionals)
     method.adopt(condensation)
-    method.bases.adopt(Basis(condensation, np.sort(names.of(keys)), traces))
+    method.bases.adopt(Basis(condensation, np.sort(names.of(keys)), BrokenRows.of(traces)))
 
 
 def read_header(path: Path) -> dict[str, Any]:

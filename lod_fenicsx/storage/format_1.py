@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..correctors.condensation import Constraints
 from ..interpolation.nested.pair import NestedPair
 from ..interpolation.scheme import local_keys
 from ..multiscale.method import Method
@@ -32,7 +31,7 @@ def load(method: Method, path: Path, header: dict[str, Any]) -> None:
             T: _subdomain(method, pair, T, parts[number // PART][number % PART], path, header)
             for T, number in zip(mesh.owned, numbers)
         }
-    restore(method, names, _keys(keys, len(nodes)), saved)
+    restore(method, names, _keys(keys, len(nodes)), saved, header["relaxation"])
 
 
 def _names(pair: NestedPair, path: Path, nodes: np.ndarray, cells: np.ndarray) -> Names:
@@ -89,19 +88,19 @@ def _subdomain(
     kept = mesh.copies[dofs] > 1
     kept[pair.corners[T - mesh.owned.start] - dofs.start] = True
     keys = local_keys(*np.divmod(record["numbers"], PER_CELL)) if header["relaxation"] else record["numbers"]
-    constraints = Constraints(keys, record["rows"], record["norms"], header["relaxation"])
+    constraints = Rows(keys, record["rows"]), record["norms"], record["rows"][:0]
     traces = Rows(_keys(record["keys"], len(pair.coarse.x)), record["traces"])
     return Saved(
-        order, kept[order], constraints, _moments(pair, T, header["source_degree"])[:, order], traces
+        order, kept[order], *constraints, _moments(pair, T, header["source_degree"])[:, order], traces
     )
 
 
 def _moments(pair: NestedPair, T: int, degree: int | None) -> np.ndarray:
     """The rows of ∫_T p v, for 1 and for coordinates along edges that position alone picks."""
-    reference, submesh = pair.coarse.reference, pair.submesh(T)
+    mesh, reference, size = pair.mesh, pair.coarse.reference, len(pair.hats[pair.mesh.dofs_of(T)])
     if degree is None:
-        return np.zeros((0, len(submesh.dofs)))
-    polynomials = np.ones((len(submesh.dofs), 1))
+        return np.zeros((0, size))
+    polynomials = np.ones((size, 1))
     if degree == 1:
         corners = pair.coarse.x[pair.coarse.cells[T]]
         corners = corners[np.argsort(corners @ OBLIQUE)]
@@ -113,4 +112,5 @@ def _moments(pair: NestedPair, T: int, degree: int | None) -> np.ndarray:
             axes.append(across[np.argmax(lengths > 0.314 * lengths.max())])
         centred = pair.positions(T) - corners.mean(axis=0)
         polynomials = np.hstack([polynomials, centred @ np.linalg.pinv(axes)])
-    return reference.apply_mass(submesh.cells, submesh.measure, polynomials).T
+    cells = mesh.cells[mesh.cells_of(T)] - np.int32(mesh.dofs_of(T).start)
+    return reference.apply_mass(cells, pair.measure[mesh.cells_of(T)], polynomials).T

@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
-from ..correctors.condensation import Constraints
 from ..decomposition.broken import Decomposition, unrolled
 from ..decomposition.partition import Partition
 from ..fine.matrix import positive_diagonal
@@ -39,13 +38,10 @@ INTERIOR, KEPT, FIXED = range(3)
 def save(method: Method, options: dict[str, Any], path: Path) -> None:
     """The ranks write their parts in turn beside the path, and the file is renamed when it is whole."""
     mesh, comm, basis, coarse = method.mesh, method.mesh.comm, method.galerkin.basis, method.setting.coarse
-    relaxation = max(
-        comm.allgather(max((each.relaxation for each in basis.condensation.subdomains.values()), default=0))
-    )
     header = {
         "format": FORMAT,
         "version": 2,
-        "relaxation": relaxation,
+        "relaxation": basis.condensation.relaxation,
         "has_coarse_mesh": coarse is not None,
     }
     if mesh.periodicity.axes:  # A reader of version 2 would take the faces for free.
@@ -142,7 +138,7 @@ def load(method: Method, path: Path, header: dict[str, Any]) -> None:
             T: _subdomain(method, T, parts[part][number - starts[part]], path, header)
             for T, number, part in zip(mesh.owned, numbers, homes)
         }
-    restore(method, names, keys, saved)
+    restore(method, names, keys, saved, header["relaxation"])
 
 
 def _cell_centres(mesh: Mesh) -> np.ndarray:
@@ -182,13 +178,13 @@ def _record(method: Method, T: int, centres: np.ndarray) -> Arrays:
     points = _points(mesh, T, has_crack)
     nodes = np.argsort((points - points[0]) @ OBLIQUE)
     order = unrolled(nodes, mesh.block)
-    roles = np.where(condensed.fixed, FIXED, INTERIOR).astype(np.int8)
+    roles = np.where(method.problem.fixed[mesh.dofs_of(T)], FIXED, INTERIOR).astype(np.int8)
     roles[condensed.boundary] = KEPT
 
-    constraints, (keys, traces) = condensed.constraints, method.galerkin.basis.traces[T]
+    constraints, norms, modes, sources = (field[T] for field in method.condensation.functionals)
+    keys, traces = method.galerkin.basis.traces[T]
     boundary = np.argsort(np.argsort(order)[condensed.boundary])
-    modes = constraints.rows[:0] if constraints.modes is None else constraints.modes
-    counts = len(constraints.keys), len(modes), len(condensed.sources), *traces.shape
+    counts = len(constraints.keys), len(modes.keys), len(sources.keys), *traces.shape
     inertia = method.setting.inertia
     return {
         "sizes": np.array([len(centres), len(nodes), len(order), *counts, has_crack]),
@@ -198,10 +194,10 @@ def _record(method: Method, T: int, centres: np.ndarray) -> Arrays:
         "fingerprint": _fingerprint(method, T, order),
         "mass": np.array([inertia.blocks[T].diagonal().sum() if inertia else 0]),
         "names": constraints.keys,
-        "norms": constraints.norms,
-        "rows": constraints.rows[:, order],
-        "modes": modes[:, order],
-        "sources": condensed.sources[:, order],
+        "norms": norms.values,
+        "rows": constraints.values[:, order],
+        "modes": modes.values[:, order],
+        "sources": sources.values[:, order],
         "keys": keys,
         "traces": np.hstack([traces[:, boundary], traces[:, len(boundary) :]]),
     }
@@ -245,8 +241,6 @@ def _subdomain(method: Method, T: int, record: Arrays, path: Path, header: dict[
     if inertia and record["mass"] and abs(inertia.blocks[T].diagonal().sum() / record["mass"] - 1) > allowed:
         mismatch(path, "mass form")
 
-    modes = None if method.setting.pair else record["modes"]
-    constraints = Constraints(record["names"], record["rows"], record["norms"], header["relaxation"], modes)
-    return Saved(
-        order, record["roles"] == KEPT, constraints, record["sources"], Rows(record["keys"], record["traces"])
-    )
+    constraints = Rows(record["names"], record["rows"]), record["norms"], record["modes"]
+    traces = Rows(record["keys"], record["traces"])
+    return Saved(order, record["roles"] == KEPT, *constraints, record["sources"], traces)

@@ -2,14 +2,51 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...fine.assembly import cells_at_dofs
-from ...runtime.compiled import compiled
-from .pair import NestedPair, Submesh
+from ...runtime.compiled import compiled, fortran, ref
+from ...runtime.rows import ranges, starts_of
+from .pair import NestedPair
+from .reference import times_mass
 
 SLACK = 1e-9  # Comparisons allow this much, so that round-off does not decide them.
+
+
+dgesv = fortran("lapack", "dgesv", 8)
+
+
+class Submeshes(NamedTuple):
+    """The fine meshes inside some coarse cells, end to end."""
+
+    subdomains: np.ndarray
+    nodes: np.ndarray  # of each coarse cell
+    dof_starts: np.ndarray
+    cell_starts: np.ndarray
+    dofs: np.ndarray  # global numbers, ascending in each coarse cell
+    hats: np.ndarray  # those of the coarse cell, at its dofs
+    cells: np.ndarray  # places among the coarse cell's dofs
+    measure: np.ndarray
+    coefficient: np.ndarray
+
+    @classmethod
+    def around(cls, pair: NestedPair, nodes: np.ndarray) -> "Submeshes":
+        """Those of the coarse cells at some nodes, from any rank. This is collective."""
+        mesh = pair.mesh
+
+        def fields(asked: np.ndarray) -> tuple[np.ndarray, ...]:
+            places = asked - mesh.owned.start
+            dofs, cells = ranges(mesh.dof_starts, places), ranges(mesh.cell_starts, places)
+            firsts = mesh.dof_starts[places].astype(np.int32).repeat(mesh.counts[asked])
+            on_dofs = mesh.dofs[dofs], pair.hats.take(dofs, axis=0)
+            on_cells = mesh.cells.take(cells, axis=0) - firsts[:, None], pair.measure.take(cells, axis=0)
+            return np.diff(mesh.dof_starts)[places], *on_dofs, *on_cells, pair.coefficient.values[cells]
+
+        some = np.unique(pair.coarse.node_cells[nodes].indices).astype(np.int64)
+        sizes, *rest = map(np.concatenate, zip(*mesh.ownership.ask(some, fields)))
+        return cls(some, pair.coarse.cells[some], starts_of(sizes), starts_of(mesh.counts[some]), *rest)
 
 
 class NodePatch:
@@ -25,27 +62,16 @@ class NodePatch:
         column: The column of z in `hats`.
     """
 
-    def __init__(self, pair: NestedPair, node: int, parts: dict[int, tuple[Submesh, np.ndarray]]) -> None:
-        self._coarse = coarse = pair.coarse
-        self._node, self._submeshes = node, {cell: submesh for cell, (submesh, _) in parts.items()}
-        self.position, self.bounds = coarse.x[node, : coarse.gdim], pair.coefficient.bounds
-        self.coefficient = np.concatenate([coefficient for _, coefficient in parts.values()])
-        submeshes = self._submeshes.values()
-        self._measure = np.concatenate([submesh.measure for submesh in submeshes])
-
-        self._nodes = np.unique(coarse.cells[list(parts)])
-        self.column = int(np.searchsorted(self._nodes, node))
-        self._dof_ends = np.cumsum([len(submesh.dofs) for submesh in submeshes])
-        self._cell_ends = np.cumsum([len(submesh.cells) for submesh in submeshes])
-        self.cells, self.hats, self._first = _glue(
-            np.concatenate([submesh.dofs for submesh in submeshes]),
-            np.concatenate([submesh.cells for submesh in submeshes]),
-            np.concatenate([submesh.hats for submesh in submeshes]),
-            np.searchsorted(self._nodes, coarse.cells[list(parts)]),
-            self._dof_ends,
-            self._cell_ends,
-        )
-        self.dof = int(self.hats[:, self.column].argmax())
+    def __init__(self, pair: NestedPair, node: int, submeshes: Submeshes, parts: np.ndarray) -> None:
+        """`parts` are the places of its coarse cells among the submeshes."""
+        self._coarse, self._node, self._submeshes, self._parts = pair.coarse, node, submeshes, parts
+        self.bounds = pair.coefficient.bounds
+        public, private = _glue(submeshes, parts, node)
+        self.cells, self.hats, self.dof = public
+        self._nodes, self._columns, self._slots, self._cells, self._touching = private
+        self.column = 0
+        self.position = pair.coarse.x[node, : pair.coarse.gdim]
+        self.coefficient = submeshes.coefficient[self._cells]
 
     @cached_property
     def x(self) -> np.ndarray:
@@ -65,25 +91,31 @@ class NodePatch:
     @property
     def parents(self) -> np.ndarray:
         """The coarse cell of each fine cell, numbered from 0 within U(z)."""
-        return np.repeat(np.arange(len(self._cell_ends)), np.diff(self._cell_ends, prepend=0))
+        return np.arange(len(self._parts)).repeat(np.diff(self._submeshes.cell_starts)[self._parts])
 
-    @cached_property
+    @property
     def touching(self) -> np.ndarray:
         """The numbers of the fine cells that touch z."""
-        return np.flatnonzero(self.cells.ravel() == self.dof) // self.cells.shape[1]
+        return self._touching
+
+    @property
+    def _measure(self) -> np.ndarray:
+        return self._submeshes.measure.take(self._cells, axis=0)
 
     def shrunk(self, delta: float) -> np.ndarray:
         """Σ_δ(z): which fine cells touch z, or have their centroid in their parent shrunk by δ about z."""
         if delta >= 1:
             return np.ones(len(self.cells), bool)
         reference, distances = self._coarse.reference, []
-        for cell, submesh in self._submeshes.items():
-            vertex = np.argmax(self._coarse.cells[cell] == self._node)
+        for part, columns in zip(self._parts, self._columns):
+            hats = self._submeshes.hats[slice(*self._submeshes.dof_starts[part : part + 2])]
+            cells = self._submeshes.cells[slice(*self._submeshes.cell_starts[part : part + 2])]
+            vertex = np.argmax(columns == self.column)
             if reference.is_simplex:
-                away = 1 - submesh.hats[:, [vertex]]
+                away = 1 - hats[:, [vertex]]
             else:
-                away = np.abs(submesh.hats @ reference.vertices - reference.vertices[vertex])
-            distances.append(sum(away[corner] for corner in submesh.cells.T).max(axis=1) / reference.size)
+                away = np.abs(hats @ reference.vertices - reference.vertices[vertex])
+            distances.append(sum(away[corner] for corner in cells.T).max(axis=1) / reference.size)
         inside = np.concatenate(distances) <= delta + SLACK
         inside[self.touching] = True
         return inside
@@ -93,16 +125,16 @@ class NodePatch:
 
         Of several starts, the one whose set has the largest integral of the levels counts.
         """
-        starts = self.touching[levels[self.touching] >= (1 - SLACK) * levels[self.touching].max()]
+        at_node = levels[self.touching]
+        starts = self.touching[at_node >= (1 - SLACK) * at_node.max()]
+        around = *cells_at_dofs(self.cells, len(self.hats)), self._coarse.reference.facet_size
+        if (reached := _descend(self.cells, *around, levels, starts[0]))[starts].all():
+            return reached
         centroids = self.hats[self.cells[starts]].mean(axis=1) @ self._coarse.x[self._nodes]
-        starts = starts[np.lexsort(np.rint(centroids / (SLACK * self._coarse.extent)).T[::-1])]
-        around = cells_at_dofs(self.cells, len(self.hats))
         sets: list[np.ndarray] = []
-        for start in starts:
+        for start in starts[np.lexsort(np.rint(centroids / (SLACK * self._coarse.extent)).T[::-1])]:
             if not any(found[start] for found in sets):  # Otherwise its set lies within an earlier one.
-                sets.append(_descend(self.cells, *around, self._coarse.reference.facet_size, levels, start))
-        if len(sets) == 1:
-            return sets[0]
+                sets.append(_descend(self.cells, *around, levels, start))
         integrals = np.array(sets) @ (levels * self.volumes)
         return sets[np.argmax(integrals >= (1 - SLACK) * integrals.max())]
 
@@ -117,72 +149,130 @@ class NodePatch:
 
     def dual(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coarse ψ with ∫ w ψ φ_y = δ_yz for the hats that meet w > 0, and the row ∫ w ψ φ_i."""
-        moments = self.mass(self.hats, weights)
-        gram = self.hats.T @ moments
-        seen = gram.diagonal() > 0
-        scale = gram.diagonal()[seen] ** -0.5
-        unit = np.flatnonzero(seen) == self.column
-        xi = np.zeros(len(gram))
-        xi[seen] = scale * np.linalg.solve(gram[seen][:, seen] * np.outer(scale, scale), scale * unit)
-        return self.hats @ xi, moments @ xi
+        measure, reference = self._measure * np.reshape(weights, (-1, 1)), self._coarse.reference
+        coefficients = _dual(
+            self._submeshes, self._parts, self._columns, len(self._nodes), measure, reference.mass
+        )
+        psi = self.hats @ coefficients
+        return psi, reference.apply_mass(self.cells, measure, psi[:, None])[:, 0]
 
 
-def row_by_cell(patch: NodePatch, row: np.ndarray) -> dict[int, np.ndarray]:
-    """Split a row among the coarse cells: each entry goes to the first that holds its dof."""
-    broken = np.zeros(patch._dof_ends[-1])
-    broken[patch._first] = row
-    return dict(zip(patch._submeshes, np.split(broken, patch._dof_ends[:-1])))
+def store_row(patch: NodePatch, row: np.ndarray, shares: np.ndarray) -> None:
+    """Give each entry to the first coarse cell that holds its dof, in an array like the submeshes' hats."""
+    shares.ravel()[patch._slots] = row
 
 
-def values_by_cell(patch: NodePatch, values: np.ndarray) -> dict[int, np.ndarray]:
-    """Split values on the fine cells among the coarse cells."""
-    return dict(zip(patch._submeshes, np.split(values, patch._cell_ends[:-1])))
+def cells_among_submeshes(patch: NodePatch) -> np.ndarray:
+    return patch._cells
 
 
-def node_patches(pair: NestedPair, nodes: np.ndarray) -> Iterator[tuple[int, NodePatch]]:
-    """The patches of some nodes. The call is collective, and running through the result is not."""
-    mesh, around = pair.mesh, pair.coarse.node_cells[nodes]
-    parts = mesh.ownership.fetch(
-        np.unique(around.indices), lambda T: (pair.submesh(T), pair.coefficient.values[mesh.cells_of(T)])
-    )
-    cells = np.split(around.indices, around.indptr[1:-1])
-    return (
-        (node, NodePatch(pair, node, {T: parts[T] for T in held.tolist()}))
-        for node, held in pair.monitor.track(list(zip(nodes.tolist(), cells)))
-    )
+def node_patches(pair: NestedPair, nodes: np.ndarray, around: Submeshes) -> Iterator[tuple[int, NodePatch]]:
+    """The patches of some nodes, from the submeshes around them."""
+    cells = pair.coarse.node_cells[nodes]
+    parts, starts = around.subdomains.searchsorted(cells.indices), cells.indptr.tolist()
+    for i, node in enumerate(pair.monitor.track(nodes.tolist())):
+        yield node, NodePatch(pair, node, around, parts[starts[i] : starts[i + 1]])
 
 
 @compiled
-def _glue(
-    dofs: np.ndarray,
-    cells: np.ndarray,
-    hats: np.ndarray,
-    columns: np.ndarray,
-    dof_ends: np.ndarray,
-    cell_ends: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Join submeshes at their shared dofs. Returns the cells, the hats, and the first copy of each dof."""
-    number, first, count = np.full(len(dofs), -1, np.int32), np.empty(len(dofs), np.int64), 0
-    glued = np.zeros((len(dofs), columns.max() + 1))
-    for t in range(len(columns)):
-        start = dof_ends[t - 1] if t else 0
-        for s in range(t):  # Each submesh's dofs ascend.
-            i, j = start, dof_ends[s - 1] if s else 0
-            while i < dof_ends[t] and j < dof_ends[s]:
-                a, b = dofs[i], dofs[j]
+def _glue(submeshes: Submeshes, parts: np.ndarray, node: int) -> tuple[Any, ...]:
+    """Join submeshes at their shared dofs.
+
+    Gives the cells, the hats and the node's dof. And then the hats' nodes, each part's columns among them,
+    where each dof and each cell first lie among the submeshes, and the cells at the node.
+    """
+    dof_starts, cell_starts, dofs, size = (
+        submeshes.dof_starts,
+        submeshes.cell_starts,
+        submeshes.dofs,
+        submeshes.nodes.shape[1],
+    )
+    columns, nodes = np.empty((len(parts), size), np.int64), np.full(len(parts) * size + 1, node)
+    offsets, width, cell_count = np.zeros(len(parts) + 1, np.int64), 1, 0
+    for t in range(len(parts)):
+        offsets[t + 1] = offsets[t] + dof_starts[parts[t] + 1] - dof_starts[parts[t]]
+        cell_count += cell_starts[parts[t] + 1] - cell_starts[parts[t]]
+        for v in range(size):
+            nodes[width], k = submeshes.nodes[parts[t], v], 0
+            while nodes[k] != nodes[width]:
+                k += 1
+            columns[t, v], width = k, width + (k == width)
+
+    numbers, slots, hats = (
+        np.full(offsets[-1], -1),
+        np.empty(offsets[-1], np.int64),
+        np.zeros((offsets[-1], width)),
+    )
+    cells, places = np.empty((cell_count, size), np.int32), np.empty(cell_count, np.int64)
+    touching, count, made, touched, centre = np.empty(cell_count, np.int64), 0, 0, 0, -1
+    for t in range(len(parts)):
+        first, own = dof_starts[parts[t]], numbers[offsets[t] : offsets[t + 1]]
+        for s in range(t):
+            i = j = 0
+            while i < len(own) and offsets[s] + j < offsets[s + 1]:
+                a, b = dofs[first + i], dofs[dof_starts[parts[s]] + j]
                 if a == b:
-                    number[i] = number[j]
+                    own[i] = numbers[offsets[s] + j]
                 i, j = i + (a <= b), j + (b <= a)
-        for i in range(start, dof_ends[t]):
-            if number[i] < 0:
-                number[i], first[count] = count, i
-                for v in range(hats.shape[1]):
-                    glued[count, columns[t, v]] = hats[i, v]
-                count += 1
-        for c in range(cell_ends[t - 1] if t else 0, cell_ends[t]):
-            for v in range(cells.shape[1]):
-                cells[c, v] = number[start + cells[c, v]]
-    return cells, glued[:count], first[:count]
+        for i in range(len(own)):
+            if own[i] < 0:
+                for v in range(size):
+                    hats[count, columns[t, v]] = submeshes.hats[first + i, v]
+                    if columns[t, v] == 0:
+                        slots[count] = (first + i) * size + v
+                if centre < 0 or hats[count, 0] > hats[centre, 0]:
+                    centre = count
+                own[i], count = count, count + 1
+        for c in range(cell_starts[parts[t]], cell_starts[parts[t] + 1]):
+            for v in range(size):
+                cells[made, v] = own[np.uint32(submeshes.cells[c, v])]
+                if cells[made, v] == centre:
+                    touching[touched], touched = made, touched + 1
+            places[made], made = c, made + 1
+    return (cells, hats[:count], centre), (nodes[:width], columns, slots[:count], places, touching[:touched])
+
+
+@compiled
+def _dual(
+    submeshes: Submeshes,
+    parts: np.ndarray,
+    columns: np.ndarray,
+    width: int,
+    measure: np.ndarray,
+    mass: np.ndarray,
+) -> np.ndarray:
+    """The coefficients of the coarse function that is dual to the first hat, among those with any mass."""
+    gram, size, done = np.zeros((width, width)), columns.shape[1], 0
+    for t in range(len(parts)):
+        hats = submeshes.hats[submeshes.dof_starts[parts[t]] : submeshes.dof_starts[parts[t] + 1]]
+        cells = submeshes.cells[submeshes.cell_starts[parts[t]] : submeshes.cell_starts[parts[t] + 1]]
+        moments, done = times_mass(cells, measure[done : done + len(cells)], mass, hats), done + len(cells)
+        for a in range(size):
+            for b in range(size):
+                product = 0.0
+                for i in range(len(hats)):
+                    product += hats[i, a] * moments[i, b]
+                gram[columns[t, a], columns[t, b]] += product
+    scales, coefficients, pivots = np.empty(width), np.zeros(width), np.empty(width, np.int32)
+    for a in range(width):
+        scales[a] = 1 / np.sqrt(gram[a, a]) if gram[a, a] > 0 else 0
+    for a in range(width):
+        for b in range(width):
+            gram[a, b] = 1 if a == b else gram[a, b] * scales[a] * scales[b]
+    coefficients[0], failure = scales[0], np.zeros(1, np.int32)
+    dgesv(
+        ref(width),
+        ref(1),
+        gram.ctypes,
+        ref(width),
+        pivots.ctypes,
+        coefficients.ctypes,
+        ref(width),
+        failure.ctypes,
+    )
+    for a in range(width):
+        coefficients[a] *= np.nan if failure[0] else scales[a]
+    return coefficients
 
 
 @compiled

@@ -1,6 +1,6 @@
 """A coarse mesh as the subdomains of a fine one that refines it."""
 
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -9,7 +9,10 @@ from ...decomposition.partition import Partition
 from ...fine.problem import FineProblem
 from ...meshing.cells import owned_cell_nodes
 from ...meshing.mapping import TOLERANCE
+from ...runtime.broken_rows import BrokenRows
+from ...runtime.matrices import Matrices
 from ...runtime.parallel import collective
+from ...runtime.rows import counting, ranges
 from .coarse import CoarseMesh
 from .coefficient import Coefficient
 from .parents import find_parents, hats_at
@@ -28,15 +31,6 @@ def partition_by(coarse: CoarseMesh, fine_mesh: Mesh, is_nested: bool) -> Partit
         swapped = ", and the fine mesh has the fewer cells" if children.sum() < coarse.size else ""
         _not_nested(f"a coarse cell holds no fine cell{swapped}")
     return Partition(parents, coarse.places, coarse.neighbours, is_connected=is_nested)
-
-
-class Submesh(NamedTuple):
-    """The fine mesh inside one coarse cell."""
-
-    dofs: np.ndarray  # global numbers, ascending
-    cells: np.ndarray  # places in `dofs`
-    hats: np.ndarray  # the coarse cell's hats at the dofs
-    measure: np.ndarray
 
 
 class NestedPair:
@@ -63,11 +57,6 @@ class NestedPair:
         self.free[mesh.ownership.everywhere(coarse.cells[mesh.owned][self.fixed[self.corners]])] = False
         self.coefficient = Coefficient.unread(mesh)
 
-    def submesh(self, T: int) -> Submesh:
-        dofs, cells = self.mesh.dofs_of(T), self.mesh.cells_of(T)
-        local = self.mesh.cells[cells] - np.int32(dofs.start)
-        return Submesh(self.mesh.dofs[dofs], local, self.hats[dofs], self.measure[cells])
-
     def positions(self, T: int) -> np.ndarray:
         """The coordinates of an owned coarse cell's dofs."""
         return self.hats[self.mesh.dofs_of(T)] @ self.coarse.x[self.coarse.cells[T]]
@@ -76,6 +65,27 @@ class NestedPair:
         """The hats of some vertices of a coarse cell as rows, cut to zero at Dirichlet dofs."""
         dofs = self.mesh.dofs_of(T)
         return self.hats[dofs].T[vertices] * ~self.fixed[dofs]
+
+    def hats_of(self, some: np.ndarray, is_wanted: np.ndarray) -> BrokenRows:
+        """The same for the wanted nodes of some coarse cells."""
+        starts, places = self.mesh.dof_starts, some - self.mesh.owned.start
+        hats = self.by_node(some, is_wanted, self.hats, starts[places])
+        hats.values.scale_columns(
+            Matrices.over(1.0 - self.fixed[ranges(starts, places)], 1, hats.values.widths)
+        )
+        return hats
+
+    def by_node(
+        self, some: np.ndarray, is_wanted: np.ndarray, values: np.ndarray, starts: np.ndarray
+    ) -> BrokenRows:
+        """Rows for the wanted nodes of some coarse cells. `values` lie like `hats`, from `starts` on."""
+        cells, sizes = self.coarse.cells[some], np.diff(self.mesh.dof_starts)[some - self.mesh.owned.start]
+        vertices, nodes = cells.argsort(axis=1), np.sort(cells, axis=1).astype(np.int64)
+        is_taken = is_wanted[nodes]
+        homes = is_taken.nonzero()[0]
+        firsts = starts[homes] * cells.shape[1] + vertices[is_taken]
+        entries = values.ravel()[firsts.repeat(sizes[homes]) + counting(sizes[homes]) * cells.shape[1]]
+        return BrokenRows(some, nodes[is_taken], Matrices.over(entries, is_taken.sum(axis=1), sizes))
 
     def _check_geometry(self) -> None:
         if np.isnan(self.hats).any():

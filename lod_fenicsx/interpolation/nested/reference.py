@@ -50,7 +50,7 @@ class ReferenceCell:
 
     def apply_mass(self, cells: np.ndarray, measure: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The consistent mass matrix of a mesh, times one column of `values` for each function."""
-        return _apply_mass(cells, measure, self.mass, np.ascontiguousarray(values))
+        return times_mass(cells, measure, self.mass, np.ascontiguousarray(values))
 
 
 @compiled
@@ -80,7 +80,7 @@ def _measure(x: np.ndarray, cells: np.ndarray, gradients: np.ndarray, weights: n
 
 
 @compiled
-def _apply_mass(cells: np.ndarray, measure: np.ndarray, mass: np.ndarray, values: np.ndarray) -> np.ndarray:
+def times_mass(cells: np.ndarray, measure: np.ndarray, mass: np.ndarray, values: np.ndarray) -> np.ndarray:
     result = np.zeros_like(values)
     size, width = cells.shape[1], np.uint64(values.shape[1])
     for c in range(len(cells)):

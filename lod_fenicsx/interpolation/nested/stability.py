@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from ...runtime.parallel import collective
+from ...runtime.rows import ranges
 from ..base import NodeVariables, Projection
-from .node_patch import NodePatch, node_patches, values_by_cell
+from .node_patch import NodePatch, Submeshes, cells_among_submeshes, node_patches
 from .pair import NestedPair
 
 
@@ -19,7 +20,8 @@ def at_free_nodes(pair: NestedPair, evaluate: Callable[[NodePatch], float]) -> n
     nodes = np.flatnonzero(pair.free)
     first_cells = coarse.node_cells.indices[coarse.node_cells.indptr[nodes]]
     values = np.zeros(len(coarse.x))
-    patches = node_patches(pair, nodes[pair.mesh.ownership.ranks[first_cells] == pair.comm.rank])
+    own = nodes[pair.mesh.ownership.ranks[first_cells] == pair.comm.rank]
+    patches = node_patches(pair, own, Submeshes.around(pair, own))
     with collective(pair.comm):
         for node, patch in patches:
             values[node] = evaluate(patch)
@@ -49,11 +51,14 @@ def kappa(pair: NestedPair, operator: NodeVariables, patch: NodePatch) -> float:
 
 def summed_weights(pair: NestedPair, operator: Projection, nodes: np.ndarray) -> np.ndarray:
     """The sum of some nodes' weights, on this rank's fine cells."""
-    total = np.zeros(len(pair.mesh.cells))
-    patches = node_patches(pair, np.intersect1d(nodes, pair.coarse.cells[pair.mesh.owned]))
+    mesh, nodes = pair.mesh, np.intersect1d(nodes, pair.coarse.cells[pair.mesh.owned])
+    around = Submeshes.around(pair, nodes)
+    sums, total = np.zeros(len(around.cells)), np.zeros(len(mesh.cells))
     with collective(pair.comm):
-        for _, patch in patches:
-            for T, weights in values_by_cell(patch, np.asarray(operator.weights(patch), float)).items():
-                if T in pair.mesh.owned:
-                    total[pair.mesh.cells_of(T)] += weights
+        for _, patch in node_patches(pair, nodes, around):
+            sums[cells_among_submeshes(patch)] += np.asarray(operator.weights(patch), float)
+    own = around.subdomains.searchsorted(mesh.ownership.own(around.subdomains))
+    total[ranges(mesh.cell_starts, mesh.ownership.places(around.subdomains))] = sums[
+        ranges(around.cell_starts, own)
+    ]
     return total

@@ -8,6 +8,7 @@ import numpy as np
 from ...fine.assembler import BrokenMatrix
 from ...multiscale.basis import Basis
 from ...multiscale.responses import Inputs, Response
+from ...runtime.broken_rows import BrokenRows
 from ...runtime.rows import Rows
 from .system import Couplings, Feedthrough
 
@@ -16,7 +17,7 @@ class Terminals(NamedTuple):
     """A model's inputs and outputs on the subdomains."""
 
     inputs: Inputs
-    functionals: dict[int, Rows]
+    functionals: BrokenRows
     adjoints: Inputs  # whose responses z weight the residual in each output
     prescribed: np.ndarray  # what each input adds to each output by itself
 
@@ -42,8 +43,8 @@ class Ansatz:
         basis: Basis,
         mass: BrokenMatrix,
         terminals: Terminals,
-        responses: dict[int, Response],
-        adjoints: dict[int, Response],
+        responses: Response,
+        adjoints: Response,
     ) -> None:
         """`responses` are the u_i, and `adjoints` the outputs' z."""
         self.basis, self.mesh, self.stiffness = basis, basis.mesh, basis.condensation.stiffness
@@ -53,7 +54,7 @@ class Ansatz:
         direct, self._adjoint_outputs = np.zeros((3, outputs, inputs)), np.zeros((outputs, outputs))
         for T, local in self._locals():
             u, z, loads = local
-            _add(couplings, local, basis.columns[T], lambda rows, T=T: self._at_basis(T, rows))
+            _add(couplings, local, basis.numbered[T].keys, lambda rows, T=T: self._at_basis(T, rows))
             products = loads.values @ u.values.T, z.values @ loads.residuals.T, z.values @ loads.masses.T
             direct[:, z.keys[:, None], u.keys] += products
             self._adjoint_outputs[np.ix_(z.keys, z.keys)] += loads.values @ z.values.T
@@ -76,18 +77,13 @@ class Ansatz:
         self, c: np.ndarray, w: np.ndarray | None = None, of_adjoints: np.ndarray | None = None
     ) -> np.ndarray:
         """u for rows of c and w, with some of the outputs' z added."""
-        basis, mesh = self.basis, self.mesh
-        u = np.zeros((len(c), len(mesh.dofs))) if w is None else self.boundary_values(w)
-        for T in mesh.owned:
-            traces, acting = c[:, basis.columns[T]] @ basis.traces[T].values, []
-            for mix, response in ((w, self._responses.get(T)), (of_adjoints, self._adjoints.get(T))):
-                if mix is not None and response:
-                    traces += mix[:, response.keys] @ response.traces
-                    acting += [] if response.loads is None else [mix[:, response.keys] @ response.loads]
-            u[:, mesh.dofs_of(T)] += basis.condensation[T].extend(
-                traces, np.sum(acting, 0) if acting else None
-            )
-        return u
+        condensation, traces, loads = self.basis.condensation, self.basis.prolong(c), None
+        for mix, response in ((w, self._responses), (of_adjoints, self._adjoints)):
+            if mix is not None:
+                more, acting = response.combined(condensation, mix)
+                traces, loads = traces + more, acting if loads is None else loads + acting
+        u = condensation.extend(traces, loads)
+        return u if w is None else u + self.boundary_values(w)
 
     def function_with(
         self, c: np.ndarray, w: np.ndarray, outputs: np.ndarray, chosen: np.ndarray
@@ -114,10 +110,7 @@ class Ansatz:
 
     def at_basis(self, loads: np.ndarray) -> np.ndarray:
         """The values of each load at the basis functions."""
-        values = np.zeros((len(loads), self.basis.dim))
-        for T in self.mesh.owned:
-            values[:, self.basis.columns[T]] += self._at_basis(T, loads[:, self.mesh.dofs_of(T)])
-        return self.mesh.comm.allreduce(values)
+        return self.basis.vector(loads)
 
     def mass(self, u: np.ndarray) -> np.ndarray:
         """m(u, ·)."""
@@ -134,11 +127,8 @@ class Ansatz:
     def _at_basis(self, T: int, loads: np.ndarray) -> np.ndarray:
         return self.basis.condensation[T].condense(loads) @ self.basis.traces[T].values.T
 
-    def _mixed(self, inputs: dict[int, Rows], w: np.ndarray) -> np.ndarray:
-        values = np.zeros((len(w), len(self.mesh.dofs)))
-        for T, (keys, rows) in inputs.items():
-            values[:, self.mesh.dofs_of(T)] = w[:, keys] @ rows
-        return values
+    def _mixed(self, inputs: BrokenRows, w: np.ndarray) -> np.ndarray:
+        return inputs.combined(w, self.mesh.dof_starts, self.mesh.owned.start)
 
     def _no_couplings(self, columns: int) -> Couplings:
         outputs, inputs = self._terminals.prescribed.shape
@@ -146,11 +136,11 @@ class Ansatz:
 
     def _locals(self) -> Iterator[tuple[int, Local]]:
         inputs, functionals, adjoints, _ = self._terminals
-        for T in sorted(self._responses.keys() | self._adjoints.keys()):
+        for T in np.union1d(self._responses.traces.subdomains, self._adjoints.traces.subdomains).tolist():
             condensed = self.basis.condensation[T]
             K, M, nothing = condensed.K, self._mass[T], Rows.none(condensed.size)
-            u = Response.values(self._responses.get(T), condensed, inputs.data.get(T))
-            z = Response.values(self._adjoints.get(T), condensed, adjoints.data.get(T))
+            u = self._responses.values_at(T, self.basis.condensation, inputs.data)
+            z = self._adjoints.values_at(T, self.basis.condensation, adjoints.data)
             loads = Couplings(
                 residuals=inputs.loads.get(T, nothing).on(u.keys) - K.times(u.values),
                 masses=M.times(u.values),

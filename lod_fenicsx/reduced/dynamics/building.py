@@ -11,7 +11,7 @@ from ...multiscale.bases import Request
 from ...multiscale.method import Method
 from ...multiscale.projection import projected
 from ...multiscale.responses import Inputs, stack
-from ...runtime.rows import Rows, add
+from ...runtime.broken_rows import total
 from ..terminals import Input, InputList, Output, OutputList, Parts
 from .ansatz import Ansatz, Terminals
 from .moving import MovingSource, snapshots
@@ -64,12 +64,10 @@ def _with_offset(method: Method, terminals: Terminals) -> Terminals:
     """Taking a constant 1 out of u lowers its Dirichlet values by 1, and the outputs must add it again."""
     mesh, (loads, data), (outputs, key) = method.mesh, terminals.inputs, terminals.prescribed.shape
     of_one = np.zeros(outputs)
-    for keys, rows in terminals.functionals.values():
+    for _, (keys, rows) in terminals.functionals.items():
         of_one[keys] += rows.sum(axis=1)
     if mesh.block == 1 and not method.stiffness.reacts:
         lowered = stack({key: in_parts(mesh, -1.0 * method.stiffness.fixed)})
-        data = data | {
-            T: add([data.get(T, Rows.none(rows.values.shape[1])), rows]) for T, rows in lowered.items()
-        }
+        data = total([data, lowered])
     prescribed = np.column_stack([terminals.prescribed, mesh.comm.allreduce(of_one)])
     return terminals._replace(inputs=Inputs(loads, data), prescribed=prescribed)
