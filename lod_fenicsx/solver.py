@@ -164,7 +164,7 @@ class Solver:
         u, reports = solve_within(method, loads, data, tolerance, rhs_correction, responses, builds_basis)
         if reports:
             self.convergence = Convergence(*map(max, zip(*reports)))
-        _warn_of_round_off(max(map(stiffness.round_off, u)), stiffness.mesh.fine_dofs, tolerance)
+        warn_of_round_off(max(map(stiffness.round_off, u)), stiffness.mesh.fine_dofs, tolerance)
         return u
 
     def estimate(self, stiffness: Stiffness, load: np.ndarray, u: np.ndarray) -> float:
@@ -188,7 +188,7 @@ class Solver:
         return self.operator if isinstance(self.operator, Geometric) else Geometric()
 
 
-def _warn_of_round_off(share: float, dofs: int, tolerance: float | None) -> None:
+def warn_of_round_off(share: float, dofs: int, tolerance: float | None) -> None:
     """`share` is that of a solution's energy which rounding the matrix could at worst change."""
     causes = "Look for a very high contrast, very thin cells, or a part that hangs on a single node or edge."
     if share > min(0.5, ROUND_OFF * dofs**0.5):

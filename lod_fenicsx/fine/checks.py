@@ -17,10 +17,15 @@ NOT_POSITIVE_MESSAGE = (
 _MESSAGES = {
     NOT_FINITE: NOT_FINITE_MESSAGE,
     NOT_POSITIVE: NOT_POSITIVE_MESSAGE,
-    NOT_SYMMETRIC: "The form a is not symmetric. Remove convection terms, and use a symmetric tensor.",
-    INDEFINITE: "The form a is indefinite or singular on {count} fine cells. The coefficient or material "
-    "law must be positive definite.",
+    NOT_SYMMETRIC: "The form {name} is not symmetric. Leave convection terms out of it, and use a symmetric "
+    "tensor.",
+    INDEFINITE: "The form {name} is indefinite or singular on {count} fine cells. The coefficient or "
+    "material law must be positive definite.",
 }
+
+
+class NotDefinite(ValueError):
+    """A form is not symmetric and definite. It may still have a solution."""
 
 
 def verdicts(matrices: np.ndarray, motions: int) -> np.ndarray:
@@ -32,7 +37,7 @@ def verdicts(matrices: np.ndarray, motions: int) -> np.ndarray:
     reacts = np.abs(total) > 1e-14 * scale  # A constant has energy.
     found = np.zeros(len(matrices), np.uint8)
     # K + εI must be definite, and so must a scalar K on the functions that vanish at one node.
-    is_negative = _count_below(matrices, size, -1e-13 * scale) > 0
+    is_negative = has_negative_energy(matrices, scale)
     if motions == 1:
         is_negative |= _count_below(matrices, size - 1, np.zeros(len(scale))) > 0
     else:
@@ -44,12 +49,18 @@ def verdicts(matrices: np.ndarray, motions: int) -> np.ndarray:
     return found
 
 
-def refuse_bad_cells(comm: MPI.Comm, counts: np.ndarray) -> None:
+def has_negative_energy(matrices: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Marks the symmetric matrices with a negative eigenvalue beyond the round-off of their `scale`."""
+    return _count_below(matrices, matrices.shape[1], -1e-13 * scale) > 0
+
+
+def refuse_bad_cells(comm: MPI.Comm, counts: np.ndarray, name: str = "a") -> None:
     """`counts` tells how many of this rank's cells got each verdict."""
     counts = comm.allreduce(counts)
     for verdict, message in _MESSAGES.items():
         if counts[verdict]:
-            raise ValueError(message.format(name="a", count=counts[verdict]))
+            kind = NotDefinite if verdict in (NOT_SYMMETRIC, INDEFINITE) else ValueError
+            raise kind(message.format(name=name, count=counts[verdict]))
 
 
 def count_bad_masses(matrices: np.ndarray) -> int:

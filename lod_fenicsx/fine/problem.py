@@ -1,6 +1,6 @@
 """The fine problem on a decomposition: its form, its Dirichlet dofs, and its stiffness as that changes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from dolfinx import fem
 from ..runtime.rows import starts_of
 from ..runtime.versions import page_stamps, stamp
 from .assembler import Assembler, FollowedForm, Load
-from .checks import MAY_BE_INDEFINITE, NOT_FINITE_MESSAGE, VERDICTS, refuse_bad_cells, verdicts
+from .checks import MAY_BE_INDEFINITE, NOT_FINITE_MESSAGE, VERDICTS, NotDefinite, refuse_bad_cells, verdicts
 from .dirichlet import Dirichlet
 from .forms import reaction_forms
 from .matrix import positive
@@ -23,11 +23,15 @@ class FineProblem:
 
     Attributes:
         fixed: Which broken dofs are Dirichlet dofs.
+        name: What messages call the form.
+        mend: If it is set, it may change each batch of element matrices before they are checked.
     """
 
     def __init__(self, assembler: Assembler, a: ufl.Form, bcs: Sequence[fem.DirichletBC]) -> None:
         self.assembler, self.a, self.monitor = assembler, a, assembler.monitor
         self.mesh = mesh = assembler.mesh
+        self.name = "a"
+        self.mend: Callable[[np.ndarray], None] | None = None
         with self.monitor.phase("assembly"):
             self._form = FollowedForm(assembler, a)
             self.dirichlet = Dirichlet(mesh, bcs)
@@ -65,13 +69,15 @@ class FineProblem:
         counts, cells = np.zeros(VERDICTS, int), np.diff(mesh.cell_starts)
 
         def inspect(places: np.ndarray, matrices: np.ndarray) -> None:
+            if self.mend:
+                self.mend(matrices)
             found = verdicts(matrices, self.motions.count)
             counts[:] += np.bincount(found, minlength=VERDICTS)
             is_doubtful, starts = found == MAY_BE_INDEFINITE, starts_of(cells[places])[:-1]
             summaries["doubtful"][places] = np.logical_or.reduceat(is_doubtful, starts)
 
         blocks = self._form.matrix(chosen, old.blocks if old else None, inspect)
-        refuse_bad_cells(mesh.comm, counts)
+        refuse_bad_cells(mesh.comm, counts, self.name)
         summaries["doubtful"][self._negative_springs()] = True
 
         places = mesh.ownership.places(np.flatnonzero(chosen))
@@ -90,8 +96,8 @@ class FineProblem:
         """Check the point terms, and tell the places of the subdomains with a negative one."""
         mesh, points = self.mesh, self._form.point_values
         if mesh.is_anywhere(not all(np.isfinite(values).all() for values in points.values())):
-            raise ValueError(NOT_FINITE_MESSAGE.format(name="a"))
+            raise ValueError(NOT_FINITE_MESSAGE.format(name=self.name))
         springs = {T: values.reshape(-1, mesh.block, mesh.block) for T, values in points.items()}
         if mesh.is_anywhere(any(abs(s - s.mT).max() > 1e-11 * abs(s).max() for s in springs.values())):
-            raise ValueError("A dP term of the form a is not symmetric. Use a symmetric tensor.")
+            raise NotDefinite(f"A dP term of the form {self.name} is not symmetric. Use a symmetric tensor.")
         return [T - mesh.owned.start for T, each in springs.items() if np.linalg.eigvalsh(each).min() < 0]

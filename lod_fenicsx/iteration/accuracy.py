@@ -151,7 +151,7 @@ class FineSolver:
                 break
         u[:] = [*map(stiffness.null_space.normalised, u)]
         reports = _reports(np.maximum(initial, size), size, norm, steps)
-        _check_reached(max(reports, key=lambda each: np.nan_to_num(each.error, nan=np.inf)), tolerance)
+        check_reached(max(reports, key=lambda each: np.nan_to_num(each.error, nan=np.inf)), tolerance)
         return reports
 
 
@@ -169,7 +169,7 @@ def _reports(initial: np.ndarray, size: np.ndarray, norm: np.ndarray, steps: np.
     return [Convergence(*each) for each in zip(*errors.tolist(), steps.tolist())]
 
 
-def _check_reached(worst: Convergence, tolerance: float) -> None:
+def check_reached(worst: Convergence, tolerance: float) -> None:
     """Round-off may hide a tiny variation on a large offset. Only the plain error is promised."""
     if worst.error <= tolerance:
         return

@@ -36,7 +36,7 @@ class Systems:
     ) -> None:
         """With `iterates`, only a stalled iteration leads to a direct solve."""
         self._problem, self._mesh, self._eliminator = problem, problem.mesh, eliminator
-        self._options, self._iterates = (prefix, options), iterates and problem.mesh.size > 1
+        self._options, self.iterates = (prefix, options), iterates and problem.mesh.size > 1
         self._latest: System | None = None
         self._checked: Stiffness | None = None
         self._has_stalled = False
@@ -45,10 +45,10 @@ class Systems:
     def best(self, stiffness: Stiffness, loads: int = 1) -> System:
         """The one that solves for so many loads soonest."""
         self.check_definite(stiffness)
-        latest, costs = self._latest if self._is_for(stiffness) else None, self._costs
+        latest, costs = self._latest if self._is_for(stiffness) else None, self.costs
         if self._has_stalled:
             return self.direct(stiffness)
-        if self._iterates or (cost := self._direct_cost()) is None:
+        if self.iterates or (cost := self._direct_cost()) is None:
             return self.two_level(stiffness)
         if isinstance(latest, Direct):
             return latest
@@ -62,8 +62,8 @@ class Systems:
 
     def most_steps(self) -> int:
         """Beyond them, a direct solve would have been cheaper."""
-        cost = None if self._iterates else self._direct_cost()
-        return min(max(self._costs.steps_for(cost.of(1)), FEWEST_STEPS), MOST_STEPS) if cost else MOST_STEPS
+        cost = None if self.iterates else self._direct_cost()
+        return min(max(self.costs.steps_for(cost.of(1)), FEWEST_STEPS), MOST_STEPS) if cost else MOST_STEPS
 
     def give_up_iterating(self) -> bool:
         """Tells whether a direct solve can take over."""
@@ -72,15 +72,15 @@ class Systems:
 
     def check_memory(self) -> None:
         """Refuse a problem that fits in no way."""
-        if not self._fits(self._costs.iteration) and self._direct_cost() is None:
-            require_memory(self._mesh.comm, self._costs.iteration.memory, "The solve", REMEDY)
+        if not self.fits(self.costs.iteration) and self._direct_cost() is None:
+            require_memory(self._mesh.comm, self.costs.iteration.memory, "The solve", REMEDY)
 
     def check_definite(self, stiffness: Stiffness) -> None:
         """Where the element matrices cannot tell, only a factor of the whole can."""
         if self._checked is not stiffness and stiffness.summaries["doubtful"].any():
             if self._direct_cost() is None:
                 remedy = "Only forms with negative terms or reduced quadrature need it. Use more machines."
-                needed = min(self._costs.skeleton.memory, self._costs.whole.memory)
+                needed = min(self.costs.skeleton.memory, self.costs.whole.memory)
                 require_memory(self._mesh.comm, needed, "The check that the form is definite", remedy)
             self.direct(stiffness)
             self._checked = stiffness
@@ -99,7 +99,7 @@ class Systems:
     def direct(self, stiffness: Stiffness) -> Direct:
         if not (self._is_for(stiffness) and isinstance(self._latest, Direct)):
             self._latest = None
-            is_whole = self._direct_cost() is self._costs.whole
+            is_whole = self._direct_cost() is self.costs.whole
             elimination = None if is_whole else self._eliminator.follow(stiffness)
             shifts = STRICT if stiffness.summaries["doubtful"].any() else ROUNDED
             with self._problem.monitor.phase("direct solve"):
@@ -112,16 +112,16 @@ class Systems:
         return self._latest is not None and self._latest.stiffness is stiffness
 
     def _eliminate(self, stiffness: Stiffness) -> Elimination:
-        if not self._fits(self._costs.iteration):
-            require_memory(self._mesh.comm, self._costs.iteration.memory, "The solve", REMEDY)
+        if not self.fits(self.costs.iteration):
+            require_memory(self._mesh.comm, self.costs.iteration.memory, "The solve", REMEDY)
         return self._eliminator.follow(stiffness)
 
     def _direct_cost(self) -> Cost | None:
         """That of the cheaper direct solve among those that fit."""
-        ways = sorted([self._costs.skeleton, self._costs.whole], key=lambda cost: cost.of(1))
-        return next(filter(self._fits, ways), None)
+        ways = sorted([self.costs.skeleton, self.costs.whole], key=lambda cost: cost.of(1))
+        return next(filter(self.fits, ways), None)
 
-    def _fits(self, cost: Cost) -> bool:
+    def fits(self, cost: Cost) -> bool:
         """As it did at first. Later, the memory that the work has taken is not free."""
         if self._mesh.fine_dofs < TINY:
             return True
@@ -141,7 +141,7 @@ class Systems:
         return mesh.comm.allreduce(self._modes.counts[places].sum()) / len(sample)
 
     @cached_property
-    def _costs(self) -> Costs:
+    def costs(self) -> Costs:
         return Costs(self._mesh, self._problem.fixed)
 
     @cached_property
@@ -159,5 +159,5 @@ class Systems:
     @cached_property
     def _inverse(self) -> Inverse:
         """It keeps its ordering from one coefficient to the next."""
-        is_dissected = self._direct_cost() is not self._costs.whole and self._mesh.comm.size == 1
+        is_dissected = self._direct_cost() is not self.costs.whole and self._mesh.comm.size == 1
         return Inverse(self._mesh.comm, "the fine problem", *self._options, is_ordered=is_dissected)

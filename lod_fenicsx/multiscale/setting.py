@@ -78,15 +78,19 @@ class Setting:
         max_eigenvalue: float | None = None,
         layers: int | None = 0,
         progress: bool = False,
+        like: "Setting | None" = None,
         petsc_options: Options | None = None,
         prefix: str = "lod_iteration_",
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[EntityMap] | None = None,
     ) -> None:
-        """`layers` only balances the ranks' work. The last three go to `dolfinx.fem.form`."""
+        """`layers` only balances the ranks' work. The last three go to `dolfinx.fem.form`.
+
+        `like` has the same options and another form, and its subdomains are shared.
+        """
         V = forms.space_of(a)
-        self.monitor = Monitor(V.mesh.comm, progress)
+        self.monitor: Monitor = like.monitor if like else Monitor(V.mesh.comm, progress)
         self.coarse_mesh = coarse_mesh
         self.given_coefficient = coefficient
         self.max_eigenvalue = max_eigenvalue
@@ -94,11 +98,13 @@ class Setting:
         has_hats = max_eigenvalue is None and not obstacle_to_hats(V)
         with self.monitor.phase("meshes"):
             self.coarse = None if coarse_mesh is None else CoarseMesh(coarse_mesh)
-            if self.coarse:
+            if like:
+                subdomains = like.mesh.partition
+            elif self.coarse:
                 subdomains = partition_by(self.coarse, V.mesh, has_hats)
             elif not isinstance(subdomains, Partition):
                 subdomains = partition(V, subdomains)
-            self.mesh = Decomposition(V, subdomains, layers, periodic)
+            self.mesh: Decomposition = like.mesh if like else Decomposition(V, subdomains, layers, periodic)
         assembler = Assembler(
             self.mesh,
             self.monitor,

@@ -1,4 +1,4 @@
-"""PETSc's solver for a definite matrix of which each rank has a part. No rank holds a large one whole."""
+"""PETSc's solver for a matrix of which each rank has a part. No rank holds a large one whole."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .parallel import Route, on_root, warn
-from .petsc import DEFINITE, Options, Owner, Solver, destroying, has_options, summed_matrix
+from .petsc import DEFINITE, MUMPS, Options, Owner, Solver, destroying, has_options, summed_matrix
 
 SMALL = 30_000  # Up to this dimension, CHOLMOD on one rank is quicker than MUMPS on several.
 # CHOLMOD's other factor is L D Lᵀ, which takes indefinite matrices.
@@ -21,6 +21,7 @@ CHOLMOD = {
     "mat_cholmod_print": 0,  # It would tell standard output of a failure that a shift then mends.
 }
 AS_GIVEN = {"pc_factor_mat_ordering_type": "natural", "mat_cholmod_nmethods": 1}
+LU = MUMPS | {"pc_type": "lu", "mat_mumps_icntl_14": 40}
 MOST_PASSES = 20
 
 
@@ -28,12 +29,23 @@ class Inverse:
     """It is exact to round-off, whatever the user's options. Vectors are rows. All calls are collective."""
 
     def __init__(
-        self, comm: MPI.Comm, name: str, prefix: str, options: Options | None, is_ordered: bool = False
+        self,
+        comm: MPI.Comm,
+        name: str,
+        prefix: str,
+        options: Options | None,
+        is_ordered: bool = False,
+        is_definite: bool = True,
     ) -> None:
-        """`is_ordered` tells that the rows will be in a good order of elimination."""
+        """`is_ordered` tells that the rows will be in a good order of elimination.
+
+        Unless it `is_definite`, the whole matrix takes the place of its upper triangle, and need only be
+        regular.
+        """
+        self._is_definite = is_definite
         self._comm, self._name, self._is_ordered = comm, name, is_ordered
         self._options = (prefix, options) if has_options(prefix, options) else None
-        self._is_mirrored = bool(self._options)
+        self._is_mirrored = is_definite and bool(self._options)
         self._solvers: list[Solver] = []
         self._matrix = PETSc.Mat()
 
@@ -59,7 +71,8 @@ class Inverse:
         if comm.size > 1:
             entries = upper.tocoo()
             rows, columns = (numbers.astype(PETSc.IntType)[each] for each in entries.coords)
-            places = np.minimum(rows, columns), np.maximum(rows, columns)
+            mirrored = np.minimum(rows, columns), np.maximum(rows, columns)
+            places = mirrored if self._is_definite else (rows, columns)
             upper = sp.coo_array((entries.data, places), shape=(dim, dim))
             if self._team is not comm:
                 route = Route(comm, np.zeros(upper.nnz, np.int32))
@@ -88,7 +101,9 @@ class Inverse:
 
     def _add_solver(self) -> None:
         defaults: Options = DEFINITE
-        if not self._options and self._team.size == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
+        if not self._is_definite:
+            defaults = LU
+        elif not self._options and self._team.size == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
             defaults = CHOLMOD | (AS_GIVEN if self._is_ordered else {})
         prefix, options = self._options or ("default_lod_", None)
         self._solvers.append(Solver(self._team, self._name, prefix, defaults, options))
@@ -116,7 +131,7 @@ class Inverse:
                     matrix.axpy(1, lower)
                     matrix.setDiagonal(diagonal)
             matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)  # An empty one is made.
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._is_definite)
 
     def _solve(self, rhs: np.ndarray, solution: np.ndarray) -> bool:
         """A user's solver is applied until the residual is round-off. Tells whether it gets there."""
