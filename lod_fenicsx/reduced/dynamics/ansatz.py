@@ -36,6 +36,7 @@ class Ansatz:
     Attributes:
         couplings: Those of the basis.
         feedthrough: What the outputs are at the inputs' own functions.
+        adjoint_outputs: ℓ of each output at the z of each.
     """
 
     def __init__(
@@ -51,17 +52,17 @@ class Ansatz:
         self._mass, self._terminals, self._responses, self._adjoints = mass, terminals, responses, adjoints
         outputs, inputs = terminals.prescribed.shape
         couplings = self._no_couplings(basis.dim)
-        direct, self._adjoint_outputs = np.zeros((3, outputs, inputs)), np.zeros((outputs, outputs))
+        direct, self.adjoint_outputs = np.zeros((3, outputs, inputs)), np.zeros((outputs, outputs))
         for T, local in self._locals():
             u, z, loads = local
             _add(couplings, local, basis.numbered[T].keys, lambda rows, T=T: self._at_basis(T, rows))
             products = loads.values @ u.values.T, z.values @ loads.residuals.T, z.values @ loads.masses.T
             direct[:, z.keys[:, None], u.keys] += products
-            self._adjoint_outputs[np.ix_(z.keys, z.keys)] += loads.values @ z.values.T
+            self.adjoint_outputs[np.ix_(z.keys, z.keys)] += loads.values @ z.values.T
         summed = self.mesh.comm.allreduce
-        self.couplings, self._adjoint_outputs = (
+        self.couplings, self.adjoint_outputs = (
             Couplings(*map(summed, couplings)),
-            summed(self._adjoint_outputs),
+            summed(self.adjoint_outputs),
         )
         values, residuals, masses = summed(direct)
         self.feedthrough = Feedthrough(values + terminals.prescribed, residuals, masses)
@@ -90,7 +91,7 @@ class Ansatz:
     ) -> np.ndarray:
         """One u, with the little of each z that gives it the chosen ones of these outputs."""
         misses = (outputs - self.couplings.values @ c - self.feedthrough.values @ w)[chosen]
-        effects = self._adjoint_outputs[np.ix_(chosen, chosen)]
+        effects = self.adjoint_outputs[np.ix_(chosen, chosen)]
         scale, amounts = np.abs(effects.diagonal()) ** 0.5 + 1e-150, np.zeros(len(outputs))
         amounts[chosen] = np.linalg.lstsq(effects / np.outer(scale, scale), misses / scale, 1e-8)[0] / scale
         return self.functions(c[None], w[None], amounts[None])[0]
@@ -103,7 +104,7 @@ class Ansatz:
 
     def plain_outputs(self, u: np.ndarray) -> np.ndarray:
         """ℓ of one function."""
-        values = np.zeros(len(self._adjoint_outputs))
+        values = np.zeros(len(self.adjoint_outputs))
         for T, (keys, rows) in self._terminals.functionals.items():
             values[keys] += rows @ u[self.mesh.dofs_of(T)]
         return self.mesh.comm.allreduce(values)

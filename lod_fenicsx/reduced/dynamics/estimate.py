@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ...runtime.parallel import on_root, warn
+from ...runtime.rows import starts_of
 from .ansatz import Ansatz
 from .course import Course
 from .krylov import orthonormalising, reductions
@@ -19,11 +20,13 @@ from .system import Couplings, System
 
 PROBES = 6  # mixtures in a round, each from its own stretch of the run
 MOST_ROUNDS = 4
-DEPTH = 5  # of the Krylov space from what happens at once
+DEPTH = 3  # of the Krylov space from what happens at once
+SENSED = 3  # So many outputs, or mixtures of them, join that space.
 ENOUGH = 0.9  # The rounds end once the functions hold this share of the energy of a new round's responses.
 TOO_LITTLE = 0.2  # With less than this share, the error in space is a guess.
 NEW = 1e-6  # A function that the others span up to this share of its energy is left out.
-SUBSTEPS = 2
+SUBSTEPS = 3  # They take away eight ninths of the error in time.
+MOST_SUBSTEPS = 30  # after a jump
 SETTLED = 0.15  # A reduction is large enough once doubling it changes the error by less than this share,
 NO_ERROR = 1e-9  # or by less than this share of the output's peak.
 
@@ -51,8 +54,8 @@ def relative_errors(
         change, size = np.abs([in_space - previous, in_space])[:, 1:].max(axis=1)
         if not ansatz.mesh.is_anywhere(np.any(change > SETTLED * size + floor)):
             break
-    shorter = repeated(small, signal.refined(SUBSTEPS))[::SUBSTEPS]
-    in_time = (outputs - in_space - shorter) / (1 - SUBSTEPS**-2)
+    parts = _substeps(signal)
+    in_time = outputs - in_space - repeated(small, signal.refined(parts))[starts_of(parts)]
 
     # Random functions that hold a share of what the basis lacks show that share of the error.
     misses = in_time + in_space / share
@@ -87,7 +90,10 @@ class Lacking:
     def gather(self, course: Course) -> float:
         """Tells which share of all that is lacking the functions hold in the end, by energy."""
         # What happens at once excites all scales. A Krylov space sorts them by how fast they are.
-        latest = self._add(self._sudden(course))[0]
+        latest = self._sudden(course)
+        if course.signal.jumps().any() or course.lost_shares.any() or course.signal.at[0].any():
+            latest = np.vstack([latest, self._sensed()])
+        latest = self._add(latest)[0]
         for _ in range(DEPTH):
             latest = self._add(self._responses(self._ansatz.mass(latest)))[0]
         for rounds in range(MOST_ROUNDS):
@@ -106,6 +112,16 @@ class Lacking:
         moved = self._ansatz.functions(-w @ self._system.held, w)
         sudden = np.vstack([course.lost, moved]) * ~self._ansatz.stiffness.fixed
         return sudden[[self._ansatz.mesh.is_anywhere(row.any()) for row in sudden]]
+
+    def _sensed(self) -> np.ndarray:
+        """What the basis lacks of the outputs' adjoints, or of a few mixtures of them."""
+        ansatz, count = self._ansatz, len(self._system.C)
+        mixes = np.eye(count)
+        if count > SENSED:
+            sizes = np.sqrt(np.abs(ansatz.adjoint_outputs.diagonal()))
+            mixes = self._random.normal(size=(SENSED, count)) / np.where(sizes > 0, sizes, 1)
+        held = self._system.pencil.solve(0, mixes @ ansatz.couplings.adjoint_masses)
+        return ansatz.functions(-held, None, mixes) * ~ansatz.stiffness.fixed
 
     def _residuals(self, course: Course) -> np.ndarray:
         """Of mixtures of the times, up to the inertia of the basis functions."""
@@ -173,6 +189,14 @@ def _reduced(system: System, course: Course, start: Start) -> Iterator[System]:
     loads = min(system.plain_C if course.law.is_plain else system.C, of_inputs, key=len)
     yield from map(system.on, reductions(system.pencil, loads, system.tau, system.pencil.dim // 3))
     yield system.for_steps(course.signal.steps.repeat(1 + SUBSTEPS))
+
+
+def _substeps(signal: Signal) -> np.ndarray:
+    """For each step. The start and the jumps excite fast modes, which need more."""
+    is_sudden = signal.jumps().any(axis=1)
+    is_sudden[0] = True
+    more = min(max(len(is_sudden), 2 * MOST_SUBSTEPS) // is_sudden.sum(), MOST_SUBSTEPS - SUBSTEPS)
+    return SUBSTEPS + more * is_sudden
 
 
 def _scales(outputs: np.ndarray, misses: np.ndarray) -> np.ndarray:

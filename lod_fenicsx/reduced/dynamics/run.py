@@ -43,7 +43,7 @@ class Run:
     def estimate_error(self) -> np.ndarray:
         """For each output, its largest error against the fine model, over its largest change during the run.
 
-        Errors in space and in time both count. It is within a factor of 3, or it warns. It takes one or two
-        dozen rough solves of the fine problem, which cost less than making the model did.
+        Errors in space and in time both count. It takes two or three dozen rough solves of the fine problem,
+        and warns if those are too few for the run.
         """
         return self._errors()

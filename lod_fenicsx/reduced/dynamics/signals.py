@@ -9,6 +9,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from ...runtime.parallel import collective, warn
+from ...runtime.rows import starts_of
 
 type Weights = Callable[[float], ArrayLike]
 
@@ -80,7 +81,7 @@ class Signal:
         *first, check, last = values[len(times) :].reshape(5, len(steps), len(snapshots))
         knots_from_0 = [None if knots is None else knots - times[0] for knots in snapshots]
         signal = cls(times - times[0], values[: len(times)], np.array([*first, last]), knots_from_0)
-        misses = np.abs(signal._cubic(CHECK) - check).max(axis=0, initial=0)
+        misses = np.abs(_cubic(signal.inside, CHECK) - check).max(axis=0, initial=0)
         noise = 1e-12 * np.abs(values).max(axis=0)
         return replace(signal, rough=tuple(np.flatnonzero(misses > ROUGH * np.ptp(values, axis=0) + noise)))
 
@@ -94,7 +95,7 @@ class Signal:
 
     def within(self, share: float) -> np.ndarray:
         """A row for each step, after this share of it. At its ends, these are the limits from inside."""
-        return self._spread(self._cubic(share), self.times[:-1] + share * self.steps)
+        return self._spread(_cubic(self.inside, share), self.times[:-1] + share * self.steps)
 
     def jumps(self) -> np.ndarray:
         """For each step, by how much the weights jump as it begins. Smooth ones give zeros."""
@@ -116,18 +117,14 @@ class Signal:
         delta = shares[1] * np.append(self.steps[0], -self.steps)[:, None]
         return (18 * b - 11 * a - 9 * c + 2 * d) / (6 * delta), (2 * a - 5 * b + 4 * c - d) / delta**2
 
-    def refined(self, parts: int) -> "Signal":
-        """The same weights, with each step cut into equal parts."""
-
-        def in_each_part(node: float) -> np.ndarray:
-            values = np.stack([self._cubic((part + node) / parts) for part in range(parts)], axis=1)
-            return values.reshape(parts * len(self.steps), len(self.snapshots))
-
-        inside = np.array([*map(in_each_part, NODES)])
+    def refined(self, parts: np.ndarray) -> "Signal":
+        """The same weights, with each step cut into its number of equal parts."""
+        firsts, step = starts_of(parts), np.arange(len(parts)).repeat(parts)
+        part = np.arange(len(step)) - firsts[step]
+        inside = np.array([_cubic(self.inside[:, step], (part + node) / parts[step]) for node in NODES])
         at = np.vstack([self.at[:1], inside[-1]])
-        at[::parts] = self.at
-        times = np.interp(np.arange(len(at)) / parts, np.arange(len(self.times)), self.times)
-        return replace(self, times=times, at=at, inside=inside)
+        at[firsts] = self.at
+        return replace(self, times=np.interp(np.arange(len(at)), firsts, self.times), at=at, inside=inside)
 
     def warn_if_fast(self, rate: float, needs: str) -> None:
         """By the share of each weight's variation that a first-order filter of this rate holds back."""
@@ -149,11 +146,6 @@ class Signal:
                 f"least {needs}."
             )
 
-    def _cubic(self, share: float) -> np.ndarray:
-        """As differences from the first node, so that a constant stays one to the last bit."""
-        factors = [prod((share - x) / (node - x) for x in NODES if x != node) for node in NODES]
-        return self.inside[0] + np.tensordot(factors, self.inside - self.inside[0], 1)
-
     def _spread(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         columns = [
             weight[:, None] if knots is None else _shared_out(weight, times, knots)
@@ -171,6 +163,15 @@ def lagged(
     for n, ratio in enumerate(steps / beta if beta else ()):
         v[n + 1] -= np.exp(-ratio) * (starts[n] - v[n]) - np.expm1(-ratio) / ratio * (ends[n] - starts[n])
     return v
+
+
+def _cubic(inside: np.ndarray, shares: np.ndarray | float) -> np.ndarray:
+    """After a share of each step. By differences, so that a constant stays one to the last bit."""
+    values = inside[0].copy()
+    for node, at_node in zip(NODES[1:], inside[1:]):
+        factors = prod((shares - other) / (node - other) for other in NODES if other != node)
+        values += np.reshape(factors, (-1, 1)) * (at_node - inside[0])
+    return values
 
 
 def _evaluate(weights: Weights, times: np.ndarray, count: int) -> np.ndarray:
