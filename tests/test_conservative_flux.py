@@ -78,7 +78,8 @@ def test_any_function_balances_the_load_less_the_reaction_and_meets_neumann_data
     uh = fem.Function(p.V)
     uh.interpolate(lambda x: np.cos(5 * x[0] + x[1]))
     a, L = p.a + 3 * p.u * p.v * ufl.dx, x[0] * p.v * ufl.dx + 2 * p.v * ufl.ds
-    sigma = lod.conservative_flux(a, L, uh, bcs=p.bcs)
+    with pytest.warns(UserWarning, match="far from a solution"):
+        sigma = lod.conservative_flux(a, L, uh, bcs=p.bcs)
     assert sigma.ufl_element().family_name == ("P" if cell == "interval" else "RT")
     assert_balanced(sigma, x[0] - 3 * uh)
     misfit = ufl.dot(vector(sigma), ufl.FacetNormal(domain)) + 2

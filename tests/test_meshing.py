@@ -152,7 +152,7 @@ def test_a_diagonal_tensor():
 @pytest.mark.parametrize(
     ("values", "options", "message"),
     [
-        (np.ones((2, 2, 2, 2)), {}, "diagonal=True"),
+        (np.ones((3, 4, 4, 4)), {}, "diagonal=True"),
         (np.ones((3, 2, 2)), {"diagonal": True}, "one array for each axis"),
         (np.ones((2, 2)), {"block": 0}, "block"),
         (np.ones((2, 2)), {"size": (1, 1, 1)}, "each of the 2 axes"),

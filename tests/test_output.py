@@ -1,5 +1,6 @@
 from xml.etree import ElementTree
 
+import basix.ufl
 import meshio
 import numpy as np
 import pytest
@@ -210,7 +211,8 @@ def test_bad_output(folder):
         write_paraview(folder / "u.xdmf", u)
     with pytest.raises(ValueError, match="distinct"):
         write_paraview(folder / "u.vtu", u, u)
-    with pytest.raises(ValueError, match="neither Lagrange nor DG"):
-        write_paraview(folder / "u.vtu", fem.Function(fem.functionspace(mesh, ("RT", 1))))
+    with pytest.raises(ValueError, match=r"is mixed.*w\.sub"):
+        pair = basix.ufl.mixed_element([u.ufl_element()] * 2)
+        write_paraview(folder / "u.vtu", fem.Function(fem.functionspace(mesh, pair)))
     with pytest.raises(ValueError, match="different meshes"):
         write_paraview(folder / "u.vtu", u, meshes_from_array([1], block=1).coefficient)

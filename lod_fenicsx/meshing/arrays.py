@@ -44,6 +44,7 @@ def meshes_from_array(
 
     Args:
         values: Indexed [x], [x, y] or [x, y, z], and the same on every rank. Masked values count as NaN.
+            Full tensors, as `upscale` gives them for blocks, are indexed [x, y, i, j] or [x, y, z, i, j].
         block: Values in a coarse cell along each axis. If it does not divide the array, the coarse cells
             get the nearest sizes that do.
         size: The lengths of the domain, which starts at the origin.
@@ -53,7 +54,7 @@ def meshes_from_array(
         diagonal: `values` is (kx, ky) or (kx, ky, kz), and the coefficient is a diagonal tensor.
     """
     with collective(comm):
-        array, shape = grid_values(values, diagonal)
+        array, shape = _components_first(values, diagonal)
         lines = grid_lines(shape, size, 1.0 if size is None and spacing is None else spacing)
         blocks, parts = _counts(block, len(shape), "block"), _counts(refine, len(shape), "refine")
     coarse_shape = count_blocks(shape, blocks)
@@ -86,7 +87,7 @@ def coefficient_from_array(
     require_supported(mesh)
     lower, upper = bounding_box(mesh)
     with collective(mesh.comm):
-        array, shape = grid_values(values, diagonal)
+        array, shape = _components_first(values, diagonal, mesh.geometry.dim)
         if len(shape) != mesh.geometry.dim:
             raise ValueError(
                 f"The array has {len(shape)} axes but the mesh has {mesh.geometry.dim}. "
@@ -98,6 +99,18 @@ def coefficient_from_array(
     if not is_same_everywhere(mesh.comm, array):
         warn(DIFFERENT)
     return _sample(mesh, array, [start + line for start, line in zip(lower, lines)], diagonal)
+
+
+def _components_first(
+    values: ArrayLike, diagonal: bool, dim: int | None = None
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """As `grid_values`, but for full tensors too. Only a mesh's dimension tells [x, 1, 1] from a 3D grid."""
+    axes = 0 if diagonal else np.ndim(values) - 2
+    if (axes not in (2, 3) and axes != dim) or np.shape(values)[axes:] != (axes, axes):
+        return grid_values(values, diagonal)
+    tensors = np.asanyarray(values)
+    entries = [[grid_values(tensors[..., i, j], False)[0] for j in range(axes)] for i in range(axes)]
+    return np.array(entries), tensors.shape[:axes]
 
 
 def _counts(option: object, dim: int, name: str) -> list[int]:
@@ -137,5 +150,5 @@ def _sample(mesh: Mesh, array: np.ndarray, lines: list[np.ndarray], diagonal: bo
                     f"{axis} = {along[outside][0]:g}. Change origin, size or spacing."
                 )
             index.append(np.searchsorted(line[1:-1], along + slack))
-    sampled = array[..., *index].T
+    sampled = np.moveaxis(array[..., *index], -1, 0)
     return cellwise_function(mesh, sampled[:, :, None] * np.eye(dim) if diagonal else sampled)

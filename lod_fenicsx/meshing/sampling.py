@@ -1,6 +1,6 @@
 """The values of Lagrange and DG Functions, of any degree, at reference coordinates of their cells.
 
-Nothing here communicates, so bring the ghosts up to date first, as `prepare` does.
+Nothing here communicates, so bring the ghosts up to date first, as `prepared` does.
 """
 
 import basix
@@ -14,6 +14,7 @@ from .cells import (
     cell_corners,
     cell_nodes,
     coordinate_element,
+    in_3d,
     is_curved,
     owned_cells,
     require_supported,
@@ -26,13 +27,26 @@ def is_lagrange(V: fem.FunctionSpace) -> bool:
     return not element.is_mixed and element.family_name == "P" and not V.element.needs_dof_transformations
 
 
-def prepare(function: fem.Function) -> None:
+def require_sampled(function: fem.Function) -> None:
+    """Refuse a Function that has no one value at each point of a cell."""
     require_supported(function.function_space.mesh)
-    if not is_lagrange(function.function_space):
+    if (element := function.ufl_element()).is_mixed or element.is_quadrature:
+        remedy = "Pass one of its fields, as w.sub(i)" if element.is_mixed else "Project it into a DG space"
         raise ValueError(
-            f"The function {function.name!r} is neither Lagrange nor DG. Interpolate it into such a space."
+            f"The function {function.name!r} is mixed, or known at quadrature points only. {remedy}."
         )
+
+
+def prepared(function: fem.Function) -> fem.Function:
+    """With its ghosts up to date. A flux, or another that is neither Lagrange nor DG, is copied into DG."""
+    require_sampled(function)
     function.x.scatter_forward()
+    if is_lagrange(function.function_space):
+        return function
+    space = fem.functionspace(function.function_space.mesh, ("DG", degree_of(function), function.ufl_shape))
+    copy = fem.Function(space, name=function.name)
+    copy.interpolate(function)
+    return copy
 
 
 def degree_of(function: fem.Function) -> int:
@@ -56,6 +70,16 @@ def values_at(function: fem.Function, cells: np.ndarray, reference: np.ndarray) 
     basis = tabulate(function.ufl_element().basix_element, reference)
     dofs = function.x.array[cell_entries(function.function_space, cells)]
     return np.einsum("ib,ibc->ic", basis, dofs).reshape(len(cells), *function.ufl_shape)
+
+
+def values_at_points(
+    function: fem.Function, cells: np.ndarray, reference: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """The same for any element. `points` are where the reference coordinates lie."""
+    if is_lagrange(function.function_space):
+        return values_at(function, cells, reference)
+    found = function.eval(in_3d(points), cells) if len(cells) else np.zeros(0)
+    return found.reshape(len(cells), *function.ufl_shape)
 
 
 def values_in_cells(function: fem.Function, cells: Cells, reference: np.ndarray) -> np.ndarray:

@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 from ..runtime.parallel import Route, collective
 from .building import at_centroids, cellwise_function
-from .cells import bounding_boxes, in_3d, locate, overhang, require_supported
+from .cells import bounding_boxes, locate, overhang, require_supported
 from .mapping import TOLERANCE
-from .sampling import centroids, is_lagrange, values_at
+from .sampling import centroids, values_at_points
 
 
 def transfer(coefficient: ufl.core.expr.Expr, mesh: Mesh, *, outside: float | None = None) -> fem.Function:
@@ -72,10 +72,7 @@ def _evaluate(function: fem.Function, points: np.ndarray) -> tuple[np.ndarray, n
     with collective(mesh.comm):
         cells, reference, priority = locate(mesh, received)
         held = priority > -np.inf
-        if is_lagrange(function.function_space):
-            answers[held] = values_at(function, cells[held], reference[held])
-        elif held.any():
-            answers[held] = function.eval(in_3d(received[held]), cells[held]).reshape(-1, *function.ufl_shape)
+        answers[held] = values_at_points(function, cells[held], reference[held], received[held])
     answers, priority = route.reply(answers), route.reply(priority)
 
     highest = np.full(len(points), -np.inf)

@@ -11,19 +11,23 @@ from mpi4py import MPI
 
 from ..meshing.cells import bounding_box, mesh_of, owned_cells, require_supported
 from ..meshing.curved import bulges
-from ..meshing.sampling import cell_entries, degree_of, positions_in_cells, prepare, values_in_cells
+from ..meshing.sampling import cell_entries, degree_of, positions_in_cells, prepared, values_in_cells
 
 _BATCH = 2**18  # Points that are placed at once.
 
 
-def check_displacement(displacement: fem.Function, scale: float) -> None:
+def checked_displacement(displacement: fem.Function | None, scale: float) -> fem.Function | None:
+    if displacement is None:
+        return None
+    mesh_of(displacement, "displacement")
     if displacement.ufl_shape != (2,):
         raise ValueError(f"displacement needs 2 components, not the shape {displacement.ufl_shape}.")
-    prepare(displacement)
+    displacement = prepared(displacement)
     values = displacement.x.array[cell_entries(displacement.function_space, slice(None))]
     is_finite = np.isfinite(scale) and np.isfinite(values).all()
     if not displacement.function_space.mesh.comm.allreduce(is_finite, MPI.LAND):
         raise ValueError("The displacement and its scale must be finite.")
+    return displacement
 
 
 @dataclass(frozen=True)
@@ -41,9 +45,8 @@ class Body:
             if self.scale != 1:
                 raise ValueError("scale magnifies a displacement. Pass that too, as displacement=.")
             return
-        if mesh_of(self.displacement, "displacement").ufl_domain() != self.mesh.ufl_domain():
+        if self.displacement.function_space.mesh.ufl_domain() != self.mesh.ufl_domain():
             raise ValueError("The displacement lies on another mesh than the function that is drawn.")
-        check_displacement(self.displacement, self.scale)
 
     @property
     def degree(self) -> int:

@@ -9,9 +9,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap, LogNorm, Normalize
 
 from ..meshing.cells import mesh_of
-from ..meshing.sampling import prepare
+from ..meshing.sampling import prepared
 from ..results.values import point_values
-from .body import Body, check_displacement
+from .body import Body, checked_displacement
 from .figures import aspect, panels, tidy_ticks
 from .raster import rasterise
 
@@ -33,14 +33,14 @@ def plot(
     displacement: fem.Function | None = None,
     scale: float = 1.0,
 ) -> Axes:
-    """Draw a Lagrange or DG Function of any degree on a 2D mesh, in new axes or in `ax`.
+    """Draw a Function of any degree, or a flux, on a 2D mesh, in new axes or in `ax`.
 
     A vector shows its length, and a tensor the mean of its diagonal. With `log`, the magnitude is drawn and
     zeros stay blank. `limits` are the ends of the colour scale, and `pixels` the samples along each side.
     With a `displacement` on the same mesh, each point is drawn moved by `scale` times that vector.
     """
-    body = Body(mesh_of(function, "What plot draws"), displacement, scale)
-    prepare(function)
+    body = Body(mesh_of(function, "What plot draws"), checked_displacement(displacement, scale), scale)
+    function = prepared(function)
     if pixels < 1:
         raise ValueError(f"pixels must be at least 1, not {pixels}.")
     if limits is not None and not (0 if log else -np.inf) < limits[0] < limits[1]:
@@ -85,11 +85,11 @@ def plot_mesh(
 
     A `displacement`, on this mesh or on a finer one, moves each point by `scale` times that vector.
     """
-    if displacement is None or mesh_of(displacement, "displacement").ufl_domain() == mesh.ufl_domain():
+    displacement = checked_displacement(displacement, scale)
+    if displacement is None or displacement.function_space.mesh.ufl_domain() == mesh.ufl_domain():
         body = Body(mesh, displacement, scale)
         edges = _edges(body, 1 if body.degree == 1 else _EDGE_PARTS)
     else:
-        check_displacement(displacement, scale)
         edges = _edges(Body(mesh), _EDGE_PARTS)
         edges += scale * point_values(displacement, edges.reshape(-1, 2)).reshape(edges.shape)
     if ax is None:

@@ -74,7 +74,8 @@ def balanced(
     is_closed = in_each_part(leaks + (conductances * ~is_inner).sum(axis=1)) == 0
     anchor(comm, matrix, parts, is_closed)
     shares = is_closed[parts] * volumes / in_each_part(volumes)[parts]
-    outflows, sources = outflows.copy(), sources.copy()
+    # If all that flows must go, as in a closed box, round-off is all that remains to measure by.
+    outflows, sources, least_scale = outflows.copy(), sources.copy(), 1e-3 * largest(outflows)
     with (
         multigrid(matrix, _CG) as ksp,
         destroying(matrix.createVecLeft()) as rhs,
@@ -83,7 +84,7 @@ def balanced(
         for rounds in range(MOST_ROUNDS + 1):
             missing = sources - outflows.sum(axis=1)
             surplus = shares * in_each_part(missing)[parts]
-            error, scale = largest(missing - surplus), largest(outflows)
+            error, scale = largest(missing - surplus), max(largest(outflows), least_scale)
             if error <= BALANCE / 1000 * scale or rounds == MOST_ROUNDS:
                 break
             rhs.array[:] = missing - surplus
@@ -95,7 +96,8 @@ def balanced(
     if largest(surplus) > BALANCE * max(scale, largest(sources)):
         warn(
             f"The load less the reaction adds up to {largest(in_each_part(surplus)):.3g} in a part of the "
-            "mesh that nothing can leave. That much is out of balance, evenly over the part."
+            "mesh that nothing can leave. That much is out of balance, evenly over the part. Check that "
+            "`bcs` has all Dirichlet conditions."
         )
     return outflows
 

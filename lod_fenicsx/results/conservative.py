@@ -14,11 +14,13 @@ from mpi4py import MPI
 from ..fine.forms import check_form, is_zero
 from ..fine.spaces import fixed_dofs, renumbered
 from ..meshing.cells import cell_corners, hats, mesh_of, require_straight
+from ..runtime.parallel import warn
 from .balancing import Facets, balanced
 from .budgets import Budgets
 from .vectors import accumulate
 
 WELL_RESISTANCE = 1e-3  # Of its own, in a cell whose dofs are all fixed: u says nothing of the flow there.
+UNEXPLAINED = 0.1  # The share of all flows that a solution may make or lose at its free dofs
 
 
 def conservative_flux(
@@ -32,11 +34,15 @@ def conservative_flux(
 
     A point source counts for the cells at its vertex. So does the flow into a Dirichlet dof that lies on no
     Dirichlet facet of the boundary, such as a well's.
+
+    Pass all of the problem's `bcs`: it warns if uh does not fit them. If all sources are rates and nothing
+    is fixed, the flux follows from the forms alone, and hardly depends on uh.
     """
     _check(a, L, uh)
     V = a.arguments()[0].ufl_function_space()
     mesh, is_fixed = V.mesh, fixed_dofs(V, bcs)
-    budgets, facets = Budgets(a, L, renumbered(uh, "uh", V)), Facets(mesh)
+    uh = renumbered(uh, "uh", V)
+    budgets, facets = Budgets(a, L, uh), Facets(mesh)
     normals, volumes = _normals_and_volumes(mesh)
     dofs = V.dofmap.list[: len(volumes)]
     facet_dofs = dofs[:, V.ufl_element().entity_closure_dofs[mesh.topology.dim - 1]]
@@ -53,6 +59,8 @@ def conservative_flux(
     resistances = volumes[:, None] ** 2 / (2 * across)
     resistances[in_well] *= WELL_RESISTANCE
 
+    residual = budgets.at_dofs("cell", "exterior_facet", "vertex")
+
     # The mean of the two opinions, weighted by resistance, trusts the cell that conducts less.
     conductances = 1 / facets.summed(resistances)
     outflows = conductances * facets.difference(resistances * opinions)
@@ -67,12 +75,14 @@ def conservative_flux(
     strengths = (1 / resistances).sum(axis=1)
     shares = _shares(V, strengths)
     sources = budgets.sources() + (shares * budgets.at_dofs("vertex")[dofs]).sum(axis=1)
+    supply, energy = abs(sources).sum() + abs(stated).sum(), (resistances * opinions**2).sum()
+    _warn_if_unsolved(uh, residual, is_fixed, supply, energy)
     leaks = np.zeros(len(volumes))
     if mesh.comm.allreduce(bool(at_well.any()), MPI.LOR):
         # A well takes its residual from the cells that lie within it, or else from those around it.
         has_inside = _sum_at_dofs(V, dofs[in_well], 1.0)[dofs] > 0
         shares = at_well * np.where(has_inside, _shares(V, strengths * in_well), shares)
-        sources -= (shares * budgets.at_dofs("cell", "exterior_facet", "vertex")[dofs]).sum(axis=1)
+        sources -= (shares * residual[dofs]).sum(axis=1)
         leaks = strengths * shares.sum(axis=1)
 
     return _with_outflows(mesh, balanced(facets, outflows, conductances, sources, leaks, volumes))
@@ -88,6 +98,28 @@ def _check(a: ufl.Form, L: ufl.Form, uh: fem.Function) -> None:
     check_form(a, "a", uh.function_space, 2)
     if not is_zero(L):
         check_form(L, "L", uh.function_space, 1)
+
+
+def _warn_if_unsolved(
+    uh: fem.Function, residual: np.ndarray, is_fixed: np.ndarray, supply: float, energy: float
+) -> None:
+    """A forgotten condition leaves its flow in the residual at dofs that count as free.
+
+    The residual of a multiscale solution is not small either, but it cancels in sums with smooth weights.
+    """
+    comm, own = uh.function_space.mesh.comm, slice(uh.function_space.dofmap.index_map.size_local)
+    u, residual, is_free = uh.x.array[own], residual[own], ~is_fixed[own]
+    low, top = comm.allreduce(u.min(initial=np.inf), MPI.MIN), comm.allreduce(u.max(initial=-np.inf), MPI.MAX)
+    if top - low <= 1e-9 * max(top, -low):
+        return
+    weights = np.array([np.ones(len(u)), (2 * u - low - top) / (top - low)])
+    unexplained = abs(comm.allreduce(weights @ (residual * is_free))).max()
+    flows = comm.allreduce(abs(residual[~is_free]).sum() + supply + energy / (top - low))
+    if unexplained > UNEXPLAINED * flows:
+        warn(
+            f"uh is far from a solution: it makes or loses a flow of {unexplained:.3g} where the "
+            "problem allows none, so the flux is far from −A∇u. Pass all Dirichlet conditions as `bcs`."
+        )
 
 
 def _normals_and_volumes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from dolfinx import fem
 
-from ..meshing.sampling import prepare
+from ..meshing.sampling import prepared
 from ..runtime.files import replacing
 from ..runtime.parallel import collective
 from .vtk import Grid, grid_of
@@ -23,16 +23,14 @@ _TAIL = "</UnstructuredGrid>\n</VTKFile>\n"
 
 
 def write_paraview(path: str | os.PathLike, /, *functions: fem.Function, **named: fem.Function) -> None:
-    """Write Lagrange and DG functions of one mesh to one `.vtu` file, under their own names or the keywords.
+    """Write Functions of one mesh to one `.vtu` file, under their own names or the keywords.
 
-    They may have any degree, and the cells may be curved. An older file stays whole until the new one is
-    complete.
+    They may be Lagrange or DG functions of any degree, or fluxes, and the cells may be curved. An older file
+    stays whole until the new one is complete.
     """
     if Path(path).suffix != ".vtu":
         raise ValueError(f"ParaView knows this format by its ending: change {path} to end in .vtu.")
-    fields = named_functions(functions, named)
-    for function in fields.values():
-        prepare(function)
+    fields = {name: prepared(function) for name, function in named_functions(functions, named).items()}
     mesh = next(iter(fields.values())).function_space.mesh
     grid = grid_of(mesh, fields)
 

@@ -1,15 +1,17 @@
 """Values at points as functionals: set up once, and then a dot product for each solution."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem, la
+from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..meshing.cells import locate, require_supported
-from ..meshing.sampling import cell_entries, is_lagrange, tabulate
+from ..meshing.sampling import cell_entries, tabulate
 from ..runtime.parallel import collective
 from .vectors import accumulate, zero_vector
 
@@ -25,11 +27,6 @@ class PointFunctionals:
     count: int
     rows: sparse.csr_array
 
-    def __call__(self, u: fem.Function) -> np.ndarray:
-        """Indexed [point], and then by the components of u if it has any."""
-        u.x.scatter_forward()
-        return self.V.mesh.comm.allreduce(self.rows @ u.x.array).reshape(self.count, *u.ufl_shape)
-
     def vector(self, weights: np.ndarray) -> la.Vector:
         """The sum of the functionals with weights [point] or [point, component], assembled like a load."""
         vector = zero_vector(self.V)
@@ -37,12 +34,19 @@ class PointFunctionals:
         return accumulate(vector)
 
 
-def point_functionals(V: fem.FunctionSpace, points: ArrayLike) -> PointFunctionals:
-    """u ↦ u(p), for each row p of `points`. Every rank passes the same points."""
-    mesh, comm = V.mesh, V.mesh.comm
+class Located(NamedTuple):
+    """All points, and the numbers, cells and reference coordinates of those that this rank answers for."""
+
+    points: np.ndarray
+    mine: np.ndarray
+    cells: np.ndarray
+    reference: np.ndarray
+
+
+def located(mesh: Mesh, points: ArrayLike) -> Located:
+    """Every rank passes the same points."""
+    comm = mesh.comm
     require_supported(mesh)
-    if not is_lagrange(V):
-        raise ValueError("Point values need a Lagrange or DG space. Interpolate into one.")
     with collective(comm):
         x = point_rows(points, mesh.geometry.dim)
     if comm.allreduce(not np.array_equal(x, comm.bcast(x)), MPI.LOR):
@@ -58,11 +62,16 @@ def point_functionals(V: fem.FunctionSpace, points: ArrayLike) -> PointFunctiona
     owner = np.where(priority == highest, comm.rank, comm.size)
     comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
     mine = np.flatnonzero(owner == comm.rank)
+    return Located(x, mine, cells[mine], reference[mine])
 
-    columns = cell_entries(V, cells[mine])
+
+def point_functionals(V: fem.FunctionSpace, points: ArrayLike) -> PointFunctionals:
+    """u ↦ u(p) on a Lagrange or DG space, for each row p of `points`."""
+    x, mine, cells, reference = located(V.mesh, points)
+    columns = cell_entries(V, cells)
     components = columns.shape[2]
     rows = components * mine[:, None, None] + np.arange(components)
-    weights = tabulate(V.ufl_element().basix_element, reference[mine])[..., None]
+    weights = tabulate(V.ufl_element().basix_element, reference)[..., None]
     weights, rows, columns = (each.ravel() for each in np.broadcast_arrays(weights, rows, columns))
     shape = len(x) * components, len(zero_vector(V).array)
     return PointFunctionals(V, len(x), sparse.csr_array((weights, (rows, columns)), shape))

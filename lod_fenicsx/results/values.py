@@ -13,8 +13,10 @@ from ufl.core.expr import Expr
 from ..fine.spaces import check_space, renumbered
 from ..meshing.building import at_centroids
 from ..meshing.cells import mesh_of, owned_cells
+from ..meshing.sampling import require_sampled, values_at_points
+from ..runtime.parallel import collective
 from .flows import FlowFunctional
-from .points import point_functionals
+from .points import located, point_functionals
 from .vectors import accumulate
 
 
@@ -72,8 +74,14 @@ def boundary_flow(
 
 def point_values(uh: fem.Function, points: ArrayLike) -> np.ndarray:
     """The values at points, given as rows. Every rank passes the same points, and gets all values."""
-    mesh_of(uh, "uh")
-    return point_functionals(uh.function_space, points)(uh)
+    mesh = mesh_of(uh, "uh")
+    require_sampled(uh)
+    x, mine, cells, reference = located(mesh, points)
+    uh.x.scatter_forward()
+    values = np.zeros((len(x), *uh.ufl_shape), uh.dtype)
+    with collective(mesh.comm):
+        values[mine] = values_at_points(uh, cells, reference, x[mine])
+    return mesh.comm.allreduce(values)
 
 
 def point_source(V: fem.FunctionSpace, points: ArrayLike, strengths: ArrayLike = 1.0) -> ufl.Form:
