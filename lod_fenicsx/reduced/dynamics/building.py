@@ -19,6 +19,7 @@ from .pencils import SparsePencil
 from .system import System
 
 ROUGH = 0.1  # The tolerance of a function that enriches the basis. Its square is the energy that is missed.
+SOLVES = 24  # An estimate needs about so many.
 
 
 def ansatz_and_system(
@@ -57,7 +58,7 @@ def ansatz_and_system(
 
 def fine_solve(method: Method, stiffness: Stiffness, loads: np.ndarray) -> np.ndarray:
     """Rough responses to rows of broken loads. The space may have been updated since it had the stiffness."""
-    return method.setting.fine.solve(stiffness, loads, None, ROUGH)[0]
+    return method.setting.fine.solve(stiffness, loads, None, ROUGH, expected=SOLVES)[0]
 
 
 def _with_offset(method: Method, terminals: Terminals) -> Terminals:
