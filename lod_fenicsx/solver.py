@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from enum import Enum
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,11 @@ from .iteration.accuracy import DEFAULT_TOLERANCE, Convergence, check_tolerance
 from .multiscale.method import Method
 from .multiscale.responses import Responses
 from .multiscale.setting import Setting, require_hats
+from .reduced.eigen import eigenpairs
 from .reduced.solving import solve_within
+from .reduced.spectrum.pencil import Pencil
+from .reduced.spectrum.resolution import warn_if_unresolved
+from .reduced.spectrum.search import lowest_pairs
 from .runtime.parallel import warn
 from .runtime.petsc import Options
 
@@ -166,6 +171,29 @@ class Solver:
             self.convergence = Convergence(*map(max, zip(*reports)))
         warn_of_round_off(max(map(stiffness.round_off, u)), stiffness.mesh.fine_dofs, tolerance)
         return u
+
+    def eigenpairs(self, m: ufl.Form, count: int, tolerance: float | None) -> tuple[np.ndarray, np.ndarray]:
+        """Ascending eigenvalues and rows of broken functions: the basis's own, if there is no tolerance."""
+        method = self.in_use()
+        stiffness, mesh, fine = method.stiffness, method.mesh, method.setting.fine
+        most, whose = (method.dim, "space's") if tolerance is None else (fine.systems.free.total, "fine")
+        if not isinstance(count, Integral) or not 1 <= count <= most:
+            raise ValueError(
+                f"The number of eigenpairs must be from 1 to the {whose} dimension {most}, not {count!r}."
+            )
+        with method.monitor.phase("eigenpairs"):
+            mass = method.problem.assembler.matrix(m)
+            pencil = Pencil(fine, stiffness, mass)
+            if tolerance is None:
+                values, functions = eigenpairs(method.galerkin, mass, count)
+                warn_if_unresolved(pencil, values, functions)
+            else:
+                values, functions = lowest_pairs(pencil, count, tolerance)
+            for u in functions:
+                u *= np.sign(mesh.comm.allreduce(np.abs(u) @ (u / mesh.copies))) or 1
+            shares = map(stiffness.round_off, functions[pencil.rigid.size :])
+            _warn_of_round_off(max(shares, default=0), mesh.fine_dofs, tolerance)
+        return values, functions
 
     def estimate(self, stiffness: Stiffness, load: np.ndarray, u: np.ndarray) -> float:
         stiffness.null_space.check_balance(load)

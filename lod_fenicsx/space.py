@@ -1,7 +1,6 @@
 """The multiscale space that users hold."""
 
 from collections.abc import Sequence
-from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -27,7 +26,6 @@ from .queries import Keeper, Query
 from .reduced.answers import Answers
 from .reduced.dynamics.model import Model
 from .reduced.dynamics.moving import MovingSource
-from .reduced.eigen import eigenpairs
 from .reduced.flows import Flow, Solved, balanced_flow, require_current
 from .reduced.gradient import gradient
 from .reduced.terminals import Input, Output
@@ -193,18 +191,25 @@ class MultiscaleSpace:
         self._method.setting.fine.systems.check_definite(self._method.stiffness)
         self._method.prepare()
 
-    def eigenpairs(self, m: ufl.Form, count: int) -> tuple[np.ndarray, list[fem.Function]]:
-        """The lowest eigenvalues of a(u, v) = λ m(u, v), ascending, and their functions with m(u, u) = 1."""
-        method = self._solver.in_use()
-        if not isinstance(count, Integral) or not 1 <= count <= self.dim:
-            raise ValueError(
-                f"The number of eigenpairs must be from 1 to the space's dimension {self.dim}, not {count!r}."
-            )
-        with method.monitor.phase("eigenpairs"):
-            values, functions = eigenpairs(method.galerkin, method.problem.assembler.matrix(m), count)
-        return values, [method.mesh.function(u) for u in functions]
+    def eigenpairs(
+        self, m: ufl.Form, count: int, tolerance: float | None | Auto = AUTO
+    ) -> tuple[np.ndarray, list[fem.Function]]:
+        """The lowest eigenvalues of a(u, v) = λ m(u, v), ascending, and their functions with m(u, u) = 1.
 
-    def query(self, loads: Sequence[Input] | str, outputs: Sequence[Output]) -> Query:
+        Args:
+            m: A symmetric form. It may vanish on a part of the domain, or lie on the boundary.
+            count: How many. The motions of a free body come first, with the eigenvalue 0.
+            tolerance: The relative error against the fine problem that each eigenvalue stays below. None
+                is missed, and no patch is solved. The default is 1e-6, unless the space was loaded or its
+                options say something about the basis, as for `LinearProblem`. Then it is None, which gives
+                the eigenpairs on the basis, and warns if they are found to be more than 1% off.
+        """
+        values, functions = self._solver.eigenpairs(m, count, self._solver.tolerance(tolerance))
+        return values, [*map(self._method.mesh.function, functions)]
+
+    def query(
+        self, loads: Sequence[Input] | str, outputs: Sequence[Output], tolerance: float | None = None
+    ) -> Query:
         """Prepare the outputs that `solve` would give for any combination of some loads.
 
         Args:
@@ -212,13 +217,19 @@ class MultiscaleSpace:
                 space's own. Or "cells", for a unit source on each coarse cell or subdomain.
             outputs: Each is a point, a linear form such as a mean, or a `Flow`. On a vector space, a point
                 gives an output for each component.
+            tolerance: That of the fine solutions behind the answers, as for `solve`. They are those of the
+                loads, or the adjoint ones of the outputs if these are fewer. That solves no patch.
         """
-        answers = Answers(self._method, loads, outputs)
+        answers = Answers(self._method, loads, outputs, tolerance)
         solver = self._solver
 
         def renewed() -> Query:
             solver.in_use()
-            return answers.query()
+            if tolerance is None:
+                return answers.query()
+            query, reports = answers.accurate_query(tolerance)
+            solver.convergence = Convergence(*map(max, zip(*reports)))
+            return query
 
         return self._queries.query(renewed)
 

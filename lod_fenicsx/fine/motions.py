@@ -9,7 +9,7 @@ import scipy.linalg
 from ..decomposition.parts import Parts
 from .assembler import Assembler
 from .matrix import BrokenMatrix
-from .null_space import NullSpace
+from .null_space import NullSpace, mixed
 
 NOISE = 1e-14  # of a row of K times a motion, relative to the terms that cancel in it, for degree 1
 
@@ -68,23 +68,9 @@ class Motions:
         if not unheld.any():
             return NullSpace(mesh, self.parts, self._fixed, *np.zeros((2, 0, len(mesh.dofs))))
 
-        vectors = self._mixed(unheld, motions)
+        vectors = mixed(self.parts, unheld, motions)
         vectors[:, self._fixed] = 0
-        moments = self._assembler.mass.times(vectors)
-        gram = [[np.bincount(self.parts.part, v * m, self.parts.count) for v in vectors] for m in moments]
-        norms, mixes = np.linalg.eigh(mesh.comm.allreduce(np.array(gram, float)).T)
-        is_real = norms > 1e-14 * norms[:, -1:]
-        mixes *= np.divide(1, np.abs(norms) ** 0.5, out=np.zeros_like(norms), where=is_real)[:, None]
-        mixes = mixes[:, :, is_real.any(axis=0)]
-        return NullSpace(
-            mesh, self.parts, self._fixed, self._mixed(mixes, vectors), self._mixed(mixes, moments)
-        )
-
-    def _mixed(self, mixes: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Combinations of some rows, by the columns of a matrix for each part."""
-        if self.parts.count == 1:
-            return mixes[0].T @ rows
-        return np.sum([mixes[self.parts.part, k].T * row for k, row in enumerate(rows)], axis=0)
+        return NullSpace.spanned_by(self.parts, self._fixed, vectors, self._assembler.mass)
 
     def _measure_parts(self) -> None:
         mesh, part, count = self._mesh, self.parts.part[:: self._mesh.block], self.parts.count

@@ -5,6 +5,7 @@ from mpi4py import MPI
 
 from ..decomposition.broken import Decomposition, unrolled
 from ..decomposition.parts import Parts
+from .matrix import BrokenMatrix
 
 
 class NullSpace:
@@ -22,6 +23,36 @@ class NullSpace:
         self._fixed = fixed
         self._mesh, self.parts, self.vectors, self.moments = mesh, parts, vectors, moments
         self.size = round(mesh.comm.allreduce(np.vdot(vectors, moments))) if len(vectors) else 0
+
+    @classmethod
+    def spanned_by(
+        cls, parts: Parts, fixed: np.ndarray, vectors: np.ndarray, mass: BrokenMatrix
+    ) -> "NullSpace":
+        """Those combinations of some rows that have mass, orthonormal in it."""
+        mesh, moments = mass.mesh, mass.times(vectors)
+        gram = [[np.bincount(parts.part, v * m, parts.count) for v in vectors] for m in moments]
+        terms = np.bincount(parts.part, np.abs(mass.diagonal()) * np.sum(vectors**2, axis=0), parts.count)
+        norms, mixes = np.linalg.eigh(mesh.comm.allreduce(np.array(gram, float)).T)
+        round_off = 1e-14 * mesh.comm.allreduce(terms.astype(float))[:, None]
+        if np.any(norms < -100 * round_off):
+            raise ValueError(
+                "The form m is negative for a motion that nothing holds. Add Dirichlet conditions."
+            )
+        is_real = norms > round_off
+        mixes *= np.divide(1, np.abs(norms) ** 0.5, out=np.zeros_like(norms), where=is_real)[:, None]
+        mixes = mixes[:, :, is_real.any(axis=0)]
+        return cls(mesh, parts, fixed, mixed(parts, mixes, vectors), mixed(parts, mixes, moments))
+
+    def orthonormal_in(self, mass: BrokenMatrix) -> "NullSpace":
+        """The same motions, with another mass in place of L²."""
+        return self.spanned_by(self.parts, self._fixed, self.vectors, mass) if self.size else self
+
+    def apart(self, most: int) -> np.ndarray:
+        """The first few null vectors, each as a broken function of its own."""
+        if not self.size:
+            return np.zeros((0, len(self._fixed)))
+        parts, rows = np.nonzero(self._sums(self.vectors * self.moments).T > 0.5)
+        return self.vectors[rows[:most]] * (self.parts.part == parts[:most, None])
 
     @property
     def slots(self) -> int:
@@ -117,3 +148,10 @@ class NullSpace:
 
     def _combine(self, amounts: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return np.einsum("ij,ij->j", amounts[:, self.parts.part], rows)
+
+
+def mixed(parts: Parts, mixes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Combinations of some rows, by the columns of a matrix for each part."""
+    if parts.count == 1:
+        return mixes[0].T @ rows
+    return np.sum([mixes[parts.part, k].T * row for k, row in enumerate(rows)], axis=0)

@@ -103,7 +103,7 @@ class Systems:
             elimination = None if is_whole else self._eliminator.follow(stiffness)
             shifts = STRICT if stiffness.summaries["doubtful"].any() else ROUNDED
             with self._problem.monitor.phase("direct solve"):
-                unknowns = self._free if is_whole else self._skeleton
+                unknowns = self.free if is_whole else self._skeleton
                 self._latest = Direct(stiffness, unknowns, elimination, self._inverse, shifts)
         assert isinstance(self._latest, Direct)
         return self._latest
@@ -149,7 +149,8 @@ class Systems:
         return Unknowns(self._mesh, self._eliminator.fronts.kept)
 
     @cached_property
-    def _free(self) -> Unknowns:
+    def free(self) -> Unknowns:
+        """All dofs but the Dirichlet ones."""
         return Unknowns(self._mesh, np.flatnonzero(~self._problem.fixed))
 
     @cached_property

@@ -8,6 +8,7 @@ import ufl
 
 from ..correctors.condensation import Condensation
 from ..fine.assembler import in_parts, whole
+from ..iteration.accuracy import Convergence, check_tolerance
 from ..multiscale.bases import Request
 from ..multiscale.method import Method
 from ..multiscale.responses import Inputs, Response, stack
@@ -16,6 +17,7 @@ from ..runtime.broken_rows import NO_ROWS, BrokenRows, total
 from ..runtime.matrices import Matrices
 from ..runtime.rows import counting
 from ..runtime.versions import stamps_of_rows
+from .accurate_answers import Side, accurate_answers
 from .terminals import Input, InputList, Output, OutputList
 
 BATCH = 16  # outputs whose adjoint solutions are found together
@@ -32,7 +34,10 @@ class Terms(NamedTuple):
 class Answers:
     """An output of u_0 + v is its value at u_0, plus the residual of u_0 at its adjoint solution."""
 
-    def __init__(self, method: Method, loads: Sequence[Input] | str, outputs: Sequence[Output]) -> None:
+    def __init__(
+        self, method: Method, loads: Sequence[Input] | str, outputs: Sequence[Output], tolerance: float | None
+    ) -> None:
+        check_tolerance(tolerance)
         self._method, mesh = method, method.mesh
         self._per_subdomain = isinstance(loads, str)
         if loads != "cells" if self._per_subdomain else not isinstance(loads, Sequence) or not loads:
@@ -40,7 +45,7 @@ class Answers:
                 'loads must be a list of linear forms and Dirichlet conditions, or "cells" for a source on '
                 "each coarse cell or subdomain."
             )
-        if method.petrov_galerkin:
+        if method.petrov_galerkin and tolerance is None:
             raise ValueError("Queries need the Galerkin method. Build the space without petrov_galerkin.")
         if self._per_subdomain and mesh.V.value_shape:
             raise ValueError('A vector space has no unit source for "cells". Give a list of loads.')
@@ -76,9 +81,28 @@ class Answers:
                 matrix[rows.keys, -1] += (
                     rows.values.reshape(len(rows.keys), -1, mesh.block).sum(axis=1) @ offset
                 )
-            matrix = mesh.comm.allreduce(matrix) + self._prescribed()
-            centroids = method.setting.centroids() if self._per_subdomain else None
-            return Query(matrix[:, :-1].copy(), matrix[:, -1].copy(), centroids, self._totals(inputs.loads))
+            return self._completed(matrix, inputs)
+
+    def accurate_query(self, tolerance: float) -> tuple[Query, list[Convergence]]:
+        """The same from fine solutions, with what their solves did."""
+        method, mesh = self._method, self._method.mesh
+        inputs, (vectors, adjoints) = (
+            self._inputs.read(method.problem.dirichlet.values()),
+            self._outputs.read(),
+        )
+        with method.monitor.phase("queries"):
+            sides = (
+                Side.of(mesh, inputs, self._inputs.count + 1),
+                Side.of(mesh, Inputs(stack(vectors), adjoints.data), self._outputs.count),
+            )
+            matrix, reports = accurate_answers(method.setting.fine, method.stiffness, *sides, tolerance)
+            return self._completed(matrix, inputs), reports
+
+    def _completed(self, part: np.ndarray, inputs: Inputs) -> Query:
+        """From this rank's part of the matrix."""
+        matrix = self._method.mesh.comm.allreduce(part) + self._prescribed()
+        centroids = self._method.setting.centroids() if self._per_subdomain else None
+        return Query(matrix[:, :-1].copy(), matrix[:, -1].copy(), centroids, self._totals(inputs.loads))
 
     def _follow(
         self,

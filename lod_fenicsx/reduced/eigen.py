@@ -20,9 +20,8 @@ def eigenpairs(galerkin: Galerkin, mass: BrokenMatrix, count: int) -> tuple[np.n
     """Ascending eigenvalues, and rows of broken functions with m(u, u) = 1."""
     basis, mesh, comm = galerkin.basis, galerkin.basis.mesh, galerkin.basis.mesh.comm
     stiffness, M = basis.condensation.stiffness, projected(basis, mass)
-    size, skew = comm.allreduce(np.array([abs(M).sum(), abs(M - M.T).sum()]))
-    if not size or skew > 1e-10 * size:
-        raise ValueError("The form m must be symmetric and not zero, such as u * v * dx.")
+    if not comm.allreduce(abs(M).sum()):
+        raise ValueError("The form m is zero on all functions of the basis.")
     # A small shift makes a singular problem regular, and moves no eigenvector.
     shift = 0.0
     if stiffness.null_space.size:
@@ -56,8 +55,6 @@ def eigenpairs(galerkin: Galerkin, mass: BrokenMatrix, count: int) -> tuple[np.n
     order = np.argsort(values, kind="stable")
     for T in mesh.owned:
         functions[:count, mesh.dofs_of(T)] = mixes[order] @ functions[:, mesh.dofs_of(T)]
-    for u in functions[:count]:
-        u *= np.sign(comm.allreduce(np.abs(u) @ (u / mesh.copies))) or 1
     return values[order], functions[:count]
 
 

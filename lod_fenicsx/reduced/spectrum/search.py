@@ -1,0 +1,106 @@
+"""The lowest eigenpairs of the fine problem, by SLEPc's Krylov–Schur method on accurate solves.
+
+It seeks the largest 1/λ in the inner product of a, so that m may be semidefinite or indefinite. One Krylov
+space holds only one mode of a repeated eigenvalue. So the search starts again from new noise, without the
+modes that are known, until it finds none that is low enough.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from ...runtime.petsc import destroying
+from .pencil import Pencil
+
+# The error of an eigenvalue is below the residual, and about its square unless another one is close.
+LEAST_RESIDUAL, MOST_RESIDUAL = 1e-8, 1e-5
+SPREAD = 1e3  # The errors of the solves swamp an eigenvalue that is so many times the lowest of its search.
+SPARE_STEPS = 40  # A search takes about so many solves, and two more for each pair.
+MOST_RESTARTS = 100
+
+
+def lowest_pairs(pencil: Pencil, count: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Ascending eigenvalues, and rows of broken functions with m(u, u) = 1."""
+    rigid, values = pencil.rigid.apart(count), np.zeros(0)
+    wanted, residual = count - len(rigid), float(np.clip(tolerance, LEAST_RESIDUAL, MOST_RESIDUAL))
+    while wanted:
+        new, modes = _search(pencil, max(wanted - len(values), 1), residual)
+        if not len(new) or np.count_nonzero(values < new[0] * (1 + tolerance / 2)) >= wanted:
+            break
+        pencil.add(modes)
+        values = np.append(values, new)
+    if len(values) < wanted:
+        raise ValueError(
+            f"There are only {len(rigid) + len(values)} eigenpairs, not {count}: the other functions have no "
+            "positive mass in m."
+        )
+    order = np.argsort(values, kind="stable")[:wanted]
+    functions = np.vstack([rigid, pencil.broken(pencil.modes[order])])
+    return np.append(np.zeros(len(rigid)), values[order]), functions
+
+
+def _search(pencil: Pencil, count: int, residual: float) -> tuple[np.ndarray, np.ndarray]:
+    """Some of the lowest pairs that are not known yet, or none if there are no more."""
+
+    def solve(loads: np.ndarray) -> np.ndarray:
+        return pencil.solve(loads, residual / 10, 2 * (count + SPARE_STEPS))
+
+    start = solve(pencil.new_moments(solve(pencil.noise())))
+    if not pencil.has_new_mass(start)[0]:
+        return np.zeros(0), start[:0]
+    inverses, rows = _krylov_schur(pencil, solve, start[0], count, residual)
+    rows = rows[(inverses > inverses[0] / SPREAD) & pencil.has_new_mass(rows)]
+    return pencil.ritz_pairs(pencil.new_part(pencil.new_part(rows))) if len(rows) else (np.zeros(0), rows)
+
+
+type Map = Callable[[np.ndarray], np.ndarray]
+
+
+class _Shell:
+    """A map of rows, as a matrix or a preconditioner for PETSc."""
+
+    def __init__(self, function: Map) -> None:
+        self._function = function
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._function(x.array_r[None])[0]
+
+    apply = mult
+
+
+def _krylov_schur(
+    pencil: Pencil, solve: Map, start: np.ndarray, count: int, residual: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The largest 1/λ, descending, and their vectors."""
+    comm, total = pencil.comm, pencil.unknowns.total
+    sizes = [(len(start), total)] * 2
+    with (
+        destroying(PETSc.Mat().createPython(sizes, _Shell(pencil.new_moments), comm)) as M,
+        destroying(PETSc.Mat().createPython(sizes, _Shell(pencil.metric), comm)) as K,
+        destroying(SLEPc.EPS().create(comm)) as eps,
+        destroying(eps.getST()) as transformation,
+        destroying(transformation.getKSP()) as ksp,
+        destroying(ksp.getPC()) as pc,
+        destroying(K.createVecRight()) as x,
+    ):
+        ksp.setType("preonly")
+        pc.setType("python")
+        pc.setPythonContext(_Shell(solve))
+        eps.setOperators(M, K)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        eps.setDimensions(min(count, total))
+        eps.setTolerances(residual, MOST_RESTARTS)
+        eps.setPurify(False)
+        x.array[:] = start
+        eps.setInitialSpace(x)
+        eps.solve()
+        if not (found := eps.getConverged()):
+            raise RuntimeError("The search for eigenvalues did not converge. Check that m is positive.")
+        inverses, rows = np.empty(found), np.empty((found, len(start)))
+        for i in range(found):
+            inverses[i], rows[i] = eps.getEigenpair(i, x).real, x.array_r
+    return inverses, rows
