@@ -5,11 +5,11 @@ Fortran sees these as the lower triangle.
 
 import numpy as np
 
-from ..runtime.compiled import L, N, T, compiled, fortran, ref, unsigned
+from ..runtime.compiled import L, N, T, compiled, fortran, ref, signed, unsigned
 
 dgemm = fortran("blas", "dgemm", 13)
 dsyrk = fortran("blas", "dsyrk", 10)
-STRIP = 16  # pivots, which plain loops eliminate between two calls of DGEMM
+STRIP = 16  # pivots, which plain loops eliminate between two calls of DGEMM. It is a power of two.
 NARROW = 64  # Up to this size, DGEMM makes a whole square sooner than DSYRK makes half.
 
 
@@ -20,7 +20,9 @@ def eliminate(front: np.ndarray, p: int) -> bool:
     for first in range(0, p, STRIP):
         last = min(first + STRIP, p)
         if first:
-            _subtract_products(front, first, first, last - first)
+            # As in a recursion: each finished block of strips is applied to as many that follow it.
+            block = first & -first
+            _subtract_products(front, first - block, first, min(block, p - first))
         for i in range(first, last):
             _subtract_rows(front, i, first)
             if not front[i, i] > 0:
@@ -32,15 +34,15 @@ def eliminate(front: np.ndarray, p: int) -> bool:
         rows, rest = front[0, p:].ctypes, front[p, p:].ctypes
         dsyrk(ref(L), ref(N), ref(m - p), ref(p), ref(-1.0), rows, ref(m), ref(1.0), rest, ref(m))
     elif p and m > p:
-        _subtract_products(front, p, p, m - p)
+        _subtract_products(front, signed(0), p, m - p)
     return True
 
 
 @compiled
-def _subtract_products(front: np.ndarray, pivots: int, first: int, count: int) -> None:
-    """Apply the first pivots to some rows, from the column of the first of those on."""
-    m, done = len(front), front[0, first:].ctypes
-    shape = ref(N), ref(T), ref(m - first), ref(count), ref(pivots)
+def _subtract_products(front: np.ndarray, start: int, first: int, count: int) -> None:
+    """Apply the pivots from `start` up to `first` to the rows that follow them."""
+    m, done = len(front), front[start, first:].ctypes
+    shape = ref(N), ref(T), ref(m - first), ref(count), ref(first - start)
     dgemm(*shape, ref(-1.0), done, ref(m), done, ref(m), ref(1.0), front[first, first:].ctypes, ref(m))
 
 

@@ -16,6 +16,7 @@ from ..runtime.pages import Pages, page
 from ..runtime.versions import Versions
 from . import dense
 from .fronts import LEFT, PANEL, PIVOTS, SIZE, VARIABLES, WORK, Fronts
+from .lanes import LANES, substitute_in_lanes
 
 NOT_DEFINITE = (
     "The form a is indefinite or singular, or round-off hides that it is not. Check that its negative terms "
@@ -197,4 +198,10 @@ def _substitute_some(
 ) -> None:
     for i in range(len(places)):
         rows = matrix_at(table[i, ADDRESS], table[i, HEIGHT], table[i, STRIDE])
-        substitute(fronts, panels, places[i], rows, signed(0), back)
+        t = places[i]
+        shapes = fronts.shapes[fronts.front_starts[t] : fronts.front_starts[t + 1]]
+        while len(rows) > 2:
+            size = fronts.dof_starts[t + 1] - fronts.dof_starts[t]
+            substitute_in_lanes(shapes, fronts.variables, page(panels, t), rows[:LANES], size, back)
+            rows = rows[LANES:]
+        substitute(fronts, panels, t, rows, signed(0), back)

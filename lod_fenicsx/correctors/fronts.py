@@ -1,4 +1,4 @@
-"""The fast patch solver: eliminate each patch's skeleton up to its last separator, and give PETSc the rest.
+"""The fast patch solver: eliminate each patch's skeleton but for its last dofs, and give PETSc the rest.
 
 Patches share the fronts of their plan both ways. A front is factorised once. On the way back it collects
 the values of all patches above it, summed by key, and finds its pivots once for each function.
@@ -51,6 +51,7 @@ class Copies(NamedTuple):
     subdomains: np.ndarray
     columns: np.ndarray
     run_ends: np.ndarray  # The variables up to this one lie side by side, in the same subdomains.
+    dofs: int  # The other variables are multipliers.
 
     @classmethod
     def of(cls, skeleton: Skeleton) -> "Copies":
@@ -59,7 +60,7 @@ class Copies(NamedTuple):
         ends = np.arange(1, skeleton.size + 1)
         ends[: skeleton.dofs] = classes.searchsorted(classes, side="right")
         subdomains = np.arange(len(sizes)).repeat(sizes)[order]
-        return cls(starts_of(np.bincount(variables)), subdomains, counting(sizes)[order], ends)
+        return cls(starts_of(np.bincount(variables)), subdomains, counting(sizes)[order], ends, skeleton.dofs)
 
 
 class CondensedPatches:
@@ -108,18 +109,21 @@ class _Run:
         """Some patches that follow each other."""
         plan, blocks, problems, skeleton = self.plan, self._blocks, self._problems, self._problems.skeleton
         first, stop, roots, sizes = batch[0], batch[-1] + 1, plan.roots[batch + 1], self._sizes[batch]
-        matrices, rhs, scales = (
-            Matrices.zeros(n, sizes) for n in (sizes, self._counts[batch], 0 * sizes + 1)
-        )
-        blocks[roots, PANEL], blocks[roots, VALUES] = matrices.table[:, ADDRESS], rhs.table[:, ADDRESS]
+        matrices, values = Matrices.zeros(sizes, sizes), Matrices.zeros(self._counts[batch], sizes)
+        blocks[roots, PANEL], blocks[roots, VALUES] = matrices.table[:, ADDRESS], values.table[:, ADDRESS]
         if not _factorise(plan, blocks, self._unbuilt, first, stop, skeleton.dofs, self._square):
             raise ValueError(NOT_DEFINITE)
         _forward(plan, blocks, problems.loaded, first, stop)
 
-        is_needed = problems.is_needed[problems.multipliers.starts[first] :]
-        _scale_roots(plan, matrices.table, scales.table, first, skeleton.diagonal, is_needed)
+        done = plan.pivots[roots]
+        systems, rhs = matrices.rows(done).columns(done), values.columns(done)
+        scales, is_needed = (
+            Matrices.zeros(np.ones_like(done), rhs.widths),
+            problems.is_needed[problems.multipliers.starts[first] :],
+        )
+        _scale(plan, roots, systems.table, scales.table, skeleton.diagonal, is_needed)
         rhs.scale_columns(scales)
-        self._solver.solve_many(matrices, rhs, is_definite=skeleton.dofs == skeleton.size)
+        self._solver.solve_many(systems, rhs, is_definite=skeleton.dofs == skeleton.size)
         rhs.scale_columns(scales)
         _backward(plan, blocks, self._unsolved, first, stop, *self._outputs)
 
@@ -133,16 +137,12 @@ class _Run:
 def _factorise(
     plan: Plan, blocks: np.ndarray, unbuilt: np.ndarray, first: int, stop: int, dofs: int, square: np.ndarray
 ) -> bool:
-    """Make the new fronts of some patches, and the matrices of their roots. Tells if all are definite."""
+    """Make the new fronts of some patches. Tells if all are definite."""
     starts = plan.variable_starts
     for patch in range(first, stop):
         for f in range(plan.roots[patch] + 1, plan.roots[patch + 1] + 1):
-            variables, p, is_root = (
-                plan.variables[starts[f] : starts[f + 1]],
-                plan.pivots[f],
-                f == plan.roots[patch + 1],
-            )
-            m = len(variables)
+            variables, is_root = plan.variables[starts[f] : starts[f + 1]], f == plan.roots[patch + 1]
+            p, m = plan.pivots[f], len(variables)
             front = matrix_at(blocks[f, PANEL] if is_root else signed(square.ctypes.data), m, m)
             for i in range(m):
                 for j in range(unsigned(i), unsigned(m)):
@@ -160,21 +160,16 @@ def _factorise(
                 if half > plan.roots[0] and not unbuilt[half]:
                     free(blocks[half, UPDATE])
                     blocks[half, UPDATE] = 0
+            if not dense.eliminate(front, p):
+                return False
             if not is_root:
-                if not dense.eliminate(front, p):
-                    return False
-                blocks[f, PANEL] = _allocate(p * m)
-                blocks[f, UPDATE] = _allocate((m - p) * (m - p + 1) // 2)
-                panel, update, k = doubles(blocks[f, PANEL]), doubles(blocks[f, UPDATE]), 0
-                for i in range(m):
-                    row, target, k = (
-                        front[i, i:],
-                        panel if i < p else update,
-                        i * (m + 1) if i < p else k * (i > p),
-                    )
-                    for j in range(m - i):
-                        target[k + j] = row[j]
-                    k += m - i
+                entries = (m - p) * (m - p + 1) // 2
+                blocks[f, PANEL], blocks[f, UPDATE] = _allocate(p * m), _allocate(entries)
+                panel = matrix_at(blocks[f, PANEL], p, m)
+                for i in range(p):
+                    for j in range(unsigned(i), unsigned(m)):
+                        panel[i, j] = front[i, j]
+                dense.pack(front, p, matrix_at(blocks[f, UPDATE], signed(1), entries)[0])
     return True
 
 
@@ -210,26 +205,24 @@ def _add_border(front: np.ndarray, address: int, step: int, places: np.ndarray, 
 
 
 @compiled
-def _scale_roots(
+def _scale(
     plan: Plan,
-    matrices: np.ndarray,
+    roots: np.ndarray,
+    systems: np.ndarray,
     scales: np.ndarray,
-    first: int,
     diagonal: np.ndarray,
     is_needed: np.ndarray,
 ) -> None:
     """So that units and contrast do not matter. A multiplier that is not needed gets the scale 0."""
     multipliers = 0
-    for k in range(len(matrices)):
-        root, size = plan.roots[first + k + 1], matrices[k, HEIGHT]
-        matrix, scale, dofs = (
-            matrix_at(matrices[k, ADDRESS], size, size),
-            doubles(scales[k, ADDRESS]),
-            plan.pivots[root],
-        )
-        for j in range(dofs):
-            scale[j] = 1 / np.sqrt(diagonal[plan.variables[plan.variable_starts[root] + j]])
-        for j in range(dofs, size):
+    for k in range(len(roots)):
+        variables = plan.variables[plan.variable_starts[roots[k]] + plan.pivots[roots[k]] :]
+        matrix = matrix_at(systems[k, ADDRESS], systems[k, HEIGHT], systems[k, STRIDE])
+        scale, size, dofs = doubles(scales[k, ADDRESS]), len(matrix), 0
+        for j in range(size):
+            if variables[j] < len(diagonal):
+                scale[j], dofs = 1 / np.sqrt(diagonal[variables[j]]), j + 1
+                continue
             weight = abs(matrix[j, j])
             for i in range(dofs):
                 weight += matrix[i, j] * scale[i] * matrix[i, j] * scale[i]
@@ -252,10 +245,7 @@ def _forward(plan: Plan, blocks: np.ndarray, loaded: Loaded, first: int, stop: i
                 is_right = loaded.centres[k] > plan.last[plan.halves[path[depth], 0]]
                 path[depth + 1], depth = plan.halves[path[depth], signed(is_right)], depth + 1
             keys = loaded.keys[loaded.key_starts[k] : loaded.key_starts[k + 1]]
-            n, x = (
-                len(keys),
-                matrix_at(loaded.table[k, ADDRESS], loaded.table[k, HEIGHT], loaded.table[k, STRIDE]),
-            )
+            n, x = len(keys), matrix_at(loaded.table[k, ADDRESS], len(keys), loaded.table[k, STRIDE])
             for level in range(depth - 1, -1, -1):
                 f, half = path[level], path[level + 1]
                 variables, skipped = plan.variables[starts[f] : starts[f + 1]], plan.pivots[half]
@@ -265,7 +255,7 @@ def _forward(plan: Plan, blocks: np.ndarray, loaded: Loaded, first: int, stop: i
                     for j in range(len(places)):
                         if places[j] >= 0:
                             y[c, places[j]] = x[c, skipped + j]
-                if level and p:
+                if p:
                     _substitute(blocks[f, PANEL], p, y, N)
                 rows = places_in(keys, plan.keys[plan.key_starts[f] : plan.key_starts[f + 1]])
                 values, x = _values(plan, blocks, f), y
@@ -296,14 +286,12 @@ def _backward(
         while count:
             count -= 1
             f = pending[count]
-            variables, keys = (
-                plan.variables[starts[f] : starts[f + 1]],
-                plan.keys[key_starts[f] : key_starts[f + 1]],
-            )
+            variables = plan.variables[starts[f] : starts[f + 1]]
+            keys = plan.keys[key_starts[f] : key_starts[f + 1]]
             x, p, is_root = _values(plan, blocks, f), plan.pivots[f], f == plan.roots[patch + 1]
-            if p and not is_root:
+            if p:
                 _substitute(blocks[f, PANEL], p, x, T)
-            _record(x, variables[: len(variables) if is_root else p], p, keys, inside, patch, copies, sums)
+            _record(x, variables[: len(variables) if is_root else p], keys, inside, patch, copies, sums)
             for side in range(2):
                 half = plan.halves[f, side]
                 if half > plan.roots[0]:
@@ -325,7 +313,6 @@ def _backward(
 def _record(
     x: np.ndarray,
     variables: np.ndarray,
-    dofs: int,
     keys: np.ndarray,
     inside: np.ndarray,
     patch: int,
@@ -338,7 +325,9 @@ def _record(
         length = copies.run_ends[variables[j]] - variables[j]
         for k in range(copies.starts[variables[j]], copies.starts[variables[j] + 1]):
             row = sums.key_starts[copies.subdomains[k]]
-            for c in range(len(keys) if j < dofs or inside[copies.subdomains[k]] == patch else 0):
+            for c in range(
+                len(keys) if variables[j] < copies.dofs or inside[copies.subdomains[k]] == patch else 0
+            ):
                 while sums.keys[unsigned(row)] != keys[c]:
                     row += 1
                 target = doubles(sums.addresses[unsigned(row)] + 8 * copies.columns[k])

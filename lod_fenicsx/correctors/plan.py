@@ -14,9 +14,8 @@ from ..runtime.compiled import compiled
 from ..runtime.rows import Ragged
 from .skeleton import Skeleton
 
-WINDOW = (
-    4.0  # A front waits for its next use for so many patches, in units of the largest patch's subdomains.
-)
+LAST_DOFS = 32  # So many of a patch's dofs stay in its last system. Without constraints, K may be singular.
+WINDOW = 2  # A front waits for its next use for so many patches, times the subdomains of the largest.
 
 
 class Plan(NamedTuple):
@@ -27,7 +26,7 @@ class Plan(NamedTuple):
         last: The last subdomain in each front.
         roots: The last of the first fronts, and then the front that joins each whole patch. The fronts
             between two roots are first needed by the later one.
-        pivots: How many of a front's first variables it eliminates. In a root, those are all its dofs.
+        pivots: How many of its first variables each eliminates. A root leaves its last dofs and multipliers.
         variable_starts, variables: Those of each front, ascending. Dofs on the rim of all patches that share
             a front are left out.
         key_starts, keys: The numbers of the functions that those patches add to, ascending.
@@ -47,11 +46,12 @@ class Plan(NamedTuple):
         """Both matrices have a row for each patch: with its subdomains, and with the functions it adds to."""
         (starts, members), leaves = Ragged.of_rows(patches), skeleton.mesh.size + 1
         cuts = common_ancestors(skeleton.mesh.tree, members[:-1], members[1:])
-        halves, last, roots = _find_fronts(starts, members, cuts, leaves, int(WINDOW * np.diff(starts).max()))
+        halves, last, roots = _find_fronts(starts, members, cuts, leaves, WINDOW * np.diff(starts).max())
         pivots, variable_starts, variables = _find_variables(
             halves, roots, *skeleton.variables, skeleton.holders
         )
         variables = variables[: variable_starts[-1]].copy()
+        pivots[roots] = np.maximum(pivots[roots] - LAST_DOFS, 0)
         reaching = Ragged.of_rows((keys.T @ _fronts_of_patches(halves, roots)).T)
         return cls(halves, last, roots, pivots, variable_starts, variables, *reaching)
 

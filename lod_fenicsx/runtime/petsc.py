@@ -186,9 +186,7 @@ class Solver:
 
     def _solve_dense(self, systems: list[tuple[np.ndarray, np.ndarray]], is_definite: bool) -> None:
         """Systems of one shape take turns in the same matrices. A KSP would cost more than their solves."""
-        upper, given = systems[0]
-        solution = np.empty(given.shape)
-        arrays = upper, (rhs := given.copy()), solution
+        upper, rhs, solution = arrays = [np.empty(systems[0][i].shape) for i in (0, 1, 1)]
         A, B, X = (
             PETSc.Mat().createDense(a.shape[::-1], array=a.ravel(), comm=PETSc.COMM_SELF) for a in arrays
         )
@@ -203,7 +201,7 @@ class Solver:
 
     def _solve_as_one(self, systems: list[tuple[np.ndarray, np.ndarray]]) -> None:
         """Most of PETSc's solvers take sparse matrices only. The systems become the blocks of one."""
-        blocks = [sp.coo_array(upper + np.triu(upper, 1).T) for upper, _ in systems]
+        blocks = [sp.coo_array(np.triu(upper) + np.triu(upper, 1).T) for upper, _ in systems]
         self.factorise(serial_matrix(sp.block_diag(blocks)))
         solution = self.solve(np.hstack([values for _, values in systems]))
         for (_, values), part in zip(systems, np.hsplit(solution, len(systems))):
