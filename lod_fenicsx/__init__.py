@@ -20,11 +20,11 @@ from .interpolation.nested.diagnosis import CoverageWarning, Diagnosis
 from .io import load_field, read_field, read_mesh, to_conductivity
 from .meshing import coefficient_from_array, meshes_from_array, refine, transfer
 from .problem import LinearProblem
-from .queries import Query
 from .reduced.dynamics.model import Model
 from .reduced.dynamics.moving import MovingSource
 from .reduced.dynamics.run import Run
 from .reduced.flows import Flow
+from .reduced.queries import Query
 from .results.conservative import conservative_flux
 from .results.paraview import write_paraview
 from .results.values import boundary_flow, energy_error, flux, l2_error, point_source, point_values

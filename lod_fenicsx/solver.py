@@ -14,7 +14,7 @@ from .correctors.sweep import PATCH_SOLVERS, Patches, check_layers
 from .decomposition.partition import Partition
 from .decomposition.periodic import Periodic, periodic_axes
 from .fine.forms import space_of
-from .fine.inertia import check_range
+from .fine.mass import check_range
 from .fine.stiffness import Stiffness
 from .interpolation import Geometric, Interpolation, NodeVariables, resolve
 from .interpolation.nested.diagnosis import Diagnosis, Watch, diagnose_pair

@@ -22,12 +22,12 @@ from .iteration.accuracy import Convergence
 from .iteration.preconditioner import FinePreconditioner
 from .multiscale import projection
 from .multiscale.method import Method
-from .queries import Keeper, Query
 from .reduced.answers import Answers
 from .reduced.dynamics.model import Model
 from .reduced.dynamics.moving import MovingSource
 from .reduced.flows import Flow, Solved, balanced_flow, require_current
 from .reduced.gradient import gradient
+from .reduced.queries import Keeper, Query
 from .reduced.terminals import Input, Output
 from .runtime.parallel import collective, on_root, share, warn
 from .runtime.petsc import Options

@@ -50,13 +50,13 @@ class OneMeshScheme(Scheme):
         mesh = self.mesh
         if modes is None:
             modes = self.problem.motions.count
-            if self.inertia:
-                modes = max(modes, self.inertia.expected_modes(self.problem.stiffness) / mesh.size)
+            if self.mass:
+                modes = max(modes, self.mass.expected_modes(self.problem.stiffness) / mesh.size)
         own = max(1, modes + self.source_count)
         return Expected(own, 0, 3**mesh.dim * own, own)
 
     def stamps(self, stiffness: Stiffness) -> np.ndarray:
-        return stiffness.stamps + 2 * self.inertia.stamps if self.inertia else stiffness.stamps
+        return stiffness.stamps + 2 * self.mass.stamps if self.mass else stiffness.stamps
 
     def functionals(
         self, stiffness: Stiffness, changed: np.ndarray, known: Functionals | None
@@ -128,8 +128,8 @@ class OneMeshScheme(Scheme):
     def _weight(self, K: SparseBlock, T: int) -> SparseBlock:
         mesh = self.mesh
         weights = positive_diagonal(K, mesh.block) / (2 * mesh.dim * self._widths[T] ** 2)
-        if self.inertia:
-            W = K.having(self.inertia.sigma / self._cutoff * self.inertia.blocks[T].data)
+        if self.mass:
+            W = K.having(self.mass.sigma / self._cutoff * self.mass.blocks[T].data)
             W.data[K.diagonal_places()] += weights
         else:
             numbers = np.arange(len(weights) + 1, dtype=np.int32)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..condensation.elimination import Eliminator
 from ..correctors.condensation import Boundaries, Condensation, Functionals
-from ..fine.inertia import Inertia
+from ..fine.mass import Mass
 from ..fine.problem import FineProblem
 from ..fine.stiffness import Stiffness
 from ..runtime.broken_rows import BrokenRows
@@ -52,13 +52,13 @@ class Scheme(ABC):
         reach: A function's seeds lie within so many rings of touching subdomains from each other.
         relaxation: The zero block of the saddle-point matrix is minus this times the identity.
         lacks_constants: Whether a reaction or Robin term leaves the constants out of the space.
-        inertia: The mass, if the space is to resolve eigenvalues.
+        mass: The mass, if the space is to resolve eigenvalues.
     """
 
     reach: int
     relaxation = 0.0
     lacks_constants = False
-    inertia: Inertia | None = None
+    mass: Mass | None = None
 
     def __init__(self, problem: FineProblem, eliminator: Eliminator, source_degree: int | None) -> None:
         self.problem, self.mesh, self.eliminator = problem, problem.mesh, eliminator

@@ -124,7 +124,7 @@ class Method:
                     "Give each part one of these, or leave `coarse_mesh` out."
                 )
         if self.setting.max_eigenvalue:
-            self._take_inertia()
+            self._take_mass()
         self.start_from(stiffness)
 
     def start_from(self, stiffness: Stiffness) -> None:
@@ -134,7 +134,7 @@ class Method:
     def start_from_file(self) -> None:
         """Read the coefficient, for a condensation and a basis that are to be adopted."""
         self.setting.read()
-        self.scheme.inertia = self.setting.inertia
+        self.scheme.mass = self.setting.mass
         self._check_memory()
 
     def adopt(self, condensation: Condensation, stiffness: Stiffness | None = None) -> None:
@@ -198,14 +198,14 @@ class Method:
             forecast = Forecast(self.scheme, condensation)
             forecast.require(forecast.condensation() + forecast.patches(self.layers))
 
-    def _take_inertia(self) -> None:
-        if (inertia := self.setting.inertia) is None:
+    def _take_mass(self) -> None:
+        if (mass := self.setting.mass) is None:
             raise ValueError(
                 "This space was built with a mass form. To update it, pass that to load, as `mass`."
             )
         if not self.has_started:
-            inertia.check_dimension(self.problem.stiffness)
-        self.scheme.inertia = inertia
+            mass.check_dimension(self.problem.stiffness)
+        self.scheme.mass = mass
 
     def _coarse_solve(self, galerkin: Galerkin, residual: np.ndarray) -> np.ndarray:
         if not self.petrov_galerkin:

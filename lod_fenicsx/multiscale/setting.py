@@ -14,7 +14,7 @@ from ..decomposition.partition import Partition, partition
 from ..decomposition.periodic import Periodic
 from ..fine import forms
 from ..fine.assembler import Assembler, values_stamp
-from ..fine.inertia import Inertia, InertiaReader
+from ..fine.mass import Mass, MassReader
 from ..fine.problem import FineProblem
 from ..interpolation import Interpolation, NodeVariables, Spectral
 from ..interpolation.hats import NestedSpectralScheme, NodeScheme
@@ -62,7 +62,7 @@ class Setting:
         fine: The accurate solver. It iterates if the user has divided the mesh, and else it chooses.
         coarse_mesh, coarse: The user's coarse mesh and ours, or None.
         pair: The nodes and hats, if the coarse mesh gives more than subdomains.
-        inertia: The mass as of the last `read`, if there is one.
+        mass: The mass as of the last `read`, if there is one.
     """
 
     def __init__(
@@ -118,8 +118,8 @@ class Setting:
             self.problem, Systems(self.problem, self.eliminator, petsc_options, prefix, is_divided)
         )
         self._forms, self._values = [a] if mass is None else [a, mass], [0]
-        self.inertia: Inertia | None = None
-        self._inertia = None if mass is None else InertiaReader(assembler, mass, float(max_eigenvalue or 0))
+        self.mass: Mass | None = None
+        self._mass_reader = None if mass is None else MassReader(assembler, mass, float(max_eigenvalue or 0))
         self.pair: NestedPair | None = None
         if self.coarse and has_hats:
             with self.monitor.phase("meshes"):
@@ -132,9 +132,9 @@ class Setting:
         with self.monitor.phase("assembly"):
             self.problem.check_unmoved()
             coefficient = self._coefficient.read() if self.pair else None
-            inertia = self._inertia.read() if self._inertia else None
+            mass = self._mass_reader.read() if self._mass_reader else None
             self.problem.read()
-        self.inertia, self._values = inertia, [*map(values_stamp, self._forms)]
+        self.mass, self._values = mass, [*map(values_stamp, self._forms)]
         if self.pair and coefficient:
             self.pair.coefficient = coefficient
 

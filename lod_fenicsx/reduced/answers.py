@@ -12,12 +12,12 @@ from ..iteration.accuracy import Convergence, check_tolerance
 from ..multiscale.bases import Request
 from ..multiscale.method import Method
 from ..multiscale.responses import Inputs, Response, stack
-from ..queries import Query
 from ..runtime.broken_rows import NO_ROWS, BrokenRows, total
 from ..runtime.matrices import Matrices
 from ..runtime.rows import counting
 from ..runtime.versions import stamps_of_rows
 from .accurate_answers import Side, accurate_answers
+from .queries import Query
 from .terminals import Input, InputList, Output, OutputList
 
 BATCH = 16  # outputs whose adjoint solutions are found together

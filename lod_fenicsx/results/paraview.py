@@ -13,7 +13,7 @@ from dolfinx import fem
 from ..meshing.sampling import prepared
 from ..runtime.files import replacing
 from ..runtime.parallel import collective
-from .vtk import Grid, grid_of
+from .vtk import VtkGrid, grid_of
 
 _HEAD = (
     '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="{}" '
@@ -69,7 +69,7 @@ def named_functions(
     return dict(pairs)
 
 
-def _piece(grid: Grid) -> str:
+def _piece(grid: VtkGrid) -> str:
     """This rank's part of the file."""
     count, size = grid.cells.shape
     sections = {

@@ -24,7 +24,7 @@ _TYPES = {
 
 
 @dataclass(frozen=True)
-class Grid:
+class VtkGrid:
     """One rank's part. `cells` has a row of points for each owned cell."""
 
     points: np.ndarray
@@ -39,7 +39,7 @@ class Grid:
         return "2.2" if self.cell_type == _TYPES["hexahedron"][-1] else "1.0"
 
 
-def grid_of(mesh: Mesh, functions: dict[str, fem.Function]) -> Grid:
+def grid_of(mesh: Mesh, functions: dict[str, fem.Function]) -> VtkGrid:
     """The cells take the highest degree of the geometry and the functions, so they hold all exactly."""
     varying = {name: function for name, function in functions.items() if degree_of(function) > 0}
     degree = max([mesh.geometry.cmaps[0].degree, *map(degree_of, varying.values())])
@@ -61,7 +61,7 @@ def grid_of(mesh: Mesh, functions: dict[str, fem.Function]) -> Grid:
         return gathered
 
     order, mirrored = _node_orders(element.basix_element)
-    return Grid(
+    return VtkGrid(
         points=at_points(positions_in_cells(mesh, cells, nodes)),
         cells=np.where(_is_positive(mesh)[:, None], numbers[owned, order], numbers[owned, mirrored]),
         cell_type=_TYPES[mesh.topology.cell_name()][min(degree, 3) - 1],

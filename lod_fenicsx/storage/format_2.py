@@ -185,14 +185,14 @@ def _record(method: Method, T: int, centres: np.ndarray) -> Arrays:
     keys, traces = method.galerkin.basis.traces[T]
     boundary = np.argsort(np.argsort(order)[condensed.boundary])
     counts = len(constraints.keys), len(modes.keys), len(sources.keys), *traces.shape
-    inertia = method.setting.inertia
+    mass = method.setting.mass
     return {
         "sizes": np.array([len(centres), len(nodes), len(order), *counts, has_crack]),
         "centres": centres,
         "points": points[nodes],
         "roles": roles[order],
         "fingerprint": _fingerprint(method, T, order),
-        "mass": np.array([inertia.blocks[T].diagonal().sum() if inertia else 0]),
+        "mass": np.array([mass.blocks[T].diagonal().sum() if mass else 0]),
         "names": constraints.keys,
         "norms": norms.values,
         "rows": constraints.values[:, order],
@@ -235,10 +235,10 @@ def _subdomain(method: Method, T: int, record: Arrays, path: Path, header: dict[
         mismatch(path, "set of Dirichlet dofs")
     if np.any((mesh.copies[dofs][order] > 1) & (record["roles"] == INTERIOR)):
         mismatch(path, "fine mesh")
-    allowed, inertia = 1e-8 + 1e3 * blur(mesh, T), method.setting.inertia
+    allowed, mass = 1e-8 + 1e3 * blur(mesh, T), method.setting.mass
     if np.abs(_fingerprint(method, T, order) - record["fingerprint"]).max() > allowed:
         mismatch(path, "coefficient, form or fine mesh")
-    if inertia and record["mass"] and abs(inertia.blocks[T].diagonal().sum() / record["mass"] - 1) > allowed:
+    if mass and record["mass"] and abs(mass.blocks[T].diagonal().sum() / record["mass"] - 1) > allowed:
         mismatch(path, "mass form")
 
     constraints = Rows(record["names"], record["rows"]), record["norms"], record["modes"]

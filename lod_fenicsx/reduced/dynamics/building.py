@@ -43,7 +43,7 @@ def ansatz_and_system(
     is_flow = np.isin(np.arange(output_list.count), list(output_list.flows))
 
     requests = [Request(method.responses(), each) for each in (terminals.inputs, terminals.adjoints)]
-    responses, mass = method.complete(requests), method.setting.inertia
+    responses, mass = method.complete(requests), method.setting.mass
     assert mass is not None
     with method.monitor.phase("model"):
         basis, (_, K, terms) = method.galerkin.basis, method.galerkin.energies

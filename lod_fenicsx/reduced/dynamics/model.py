@@ -39,7 +39,7 @@ class Model:
     def __init__(
         self, method: Method, inputs: Sequence[Input | MovingSource], outputs: Sequence[Output]
     ) -> None:
-        if method.setting.inertia is None:
+        if method.setting.mass is None:
             raise ValueError(
                 "A model needs a space with `mass` and `max_eigenvalue`. One from a file needs `mass` again."
             )
@@ -48,7 +48,7 @@ class Model:
                 "inputs must be a list, of linear forms, Dirichlet conditions or moving sources."
             )
         self._mesh, self._monitor = method.mesh, method.monitor
-        self._range = method.setting.inertia.max_eigenvalue
+        self._range = method.setting.mass.max_eigenvalue
         self._snapshots = [
             ascending(each.times) if isinstance(each, MovingSource) else None for each in inputs
         ]

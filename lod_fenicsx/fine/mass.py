@@ -28,8 +28,8 @@ def check_range(mass: ufl.Form | None, max_eigenvalue: float | None) -> None:
         raise ValueError(f"max_eigenvalue must be a positive number, not {max_eigenvalue!r}.")
 
 
-class Inertia:
-    """It never changes.
+class Mass:
+    """The mass for one state of its data, and the range that it sets. It never changes.
 
     Attributes:
         blocks: The matrix of m_T on each owned subdomain.
@@ -66,14 +66,14 @@ class Inertia:
             warn(message)
 
 
-class InertiaReader:
+class MassReader:
     def __init__(self, assembler: Assembler, m: ufl.Form, max_eigenvalue: float) -> None:
         check_form(m, "mass", assembler.mesh.V, 2)
         self._mesh, self._form = assembler.mesh, FollowedForm(assembler, m)
         self._max_eigenvalue = max_eigenvalue
-        self._latest: Inertia | None = None
+        self._latest: Mass | None = None
 
-    def read(self) -> Inertia:
+    def read(self) -> Mass:
         mesh, old, chosen, bad = self._mesh, self._latest, self._form.changes(), [0]
         if old and not chosen.any():
             return old
@@ -88,6 +88,6 @@ class InertiaReader:
         if mesh.is_anywhere(not (blocks.diagonal() > 0).all()):
             raise ValueError("The mass form is not positive definite: a point mass is negative or NaN.")
         stamps = mesh.ownership.gather(page_stamps(blocks.entries.table, np.arange(len(blocks))))
-        self._latest = Inertia(blocks, stamps, self._max_eigenvalue)
+        self._latest = Mass(blocks, stamps, self._max_eigenvalue)
         self._form.settle()
         return self._latest
