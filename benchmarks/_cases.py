@@ -55,23 +55,18 @@ class Case:
 class Composite:
     """Random stiff inclusions on one mesh: diffusion with f = 1, or elasticity under its weight."""
 
-    def __init__(self, cell, n, contrast=1e3, elastic=False):
-        kind = mesh.CellType[cell]
-        dim = mesh.cell_dim(kind)
-        if dim == 1:
-            self.mesh = mesh.create_unit_interval(COMM, n)
-        else:
-            self.mesh = (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(
-                COMM, *[n] * dim, kind
-            )
-        self.V = V = fem.functionspace(self.mesh, ("Lagrange", 1, (dim,) if elastic else ()))
+    def __init__(self, cell, n, contrast=1e3, elastic=False, degree=1, poisson=0.3):
+        """`cell` is the kind of cell in a unit box with n of them along each side, or else a mesh."""
+        self.mesh = unit_box(mesh.CellType[cell], n) if isinstance(cell, str) else cell
+        dim = self.mesh.topology.dim
+        self.V = V = fem.functionspace(self.mesh, ("Lagrange", degree, (dim,) if elastic else ()))
         self.A = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
         self.A.interpolate(lambda x: np.where(inclusions(x, dim, n), contrast, 1))
         self.u, self.v = u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        if elastic:  # Poisson's ratio is 0.3.
+        if elastic:
             e, w = ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))
             self.a, self.L = (
-                self.A * (ufl.inner(e, w) + 0.75 * ufl.tr(e) * ufl.tr(w)) * ufl.dx,
+                self.A * (ufl.inner(e, w) + poisson / (1 - 2 * poisson) * ufl.tr(e) * ufl.tr(w)) * ufl.dx,
                 v[dim - 1] * ufl.dx,
             )
         else:
@@ -86,6 +81,12 @@ class Composite:
         return lod.MultiscaleSpace(self.a, bcs=self.bcs, **options)
 
     fine_problem = Case.fine_problem
+
+
+def unit_box(kind, n):
+    if (dim := mesh.cell_dim(kind)) == 1:
+        return mesh.create_unit_interval(COMM, n)
+    return (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(COMM, *[n] * dim, kind)
 
 
 def inclusions(x, dim, n):

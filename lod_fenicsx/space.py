@@ -188,7 +188,9 @@ class MultiscaleSpace:
         Taking the last change back solves no patch.
         """
         self._solver.refresh()
-        self._method.setting.fine.systems.check_definite(self._method.stiffness)
+        systems = self._method.setting.fine.systems
+        systems.check_memory()
+        systems.check_definite(self._method.stiffness)
         self._method.prepare()
 
     def eigenpairs(

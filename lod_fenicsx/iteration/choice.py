@@ -17,7 +17,10 @@ from .unknowns import Unknowns
 
 MOST_STEPS, FEWEST_STEPS = 300, 50  # after which an iteration counts as stalled
 TINY = 20_000  # dofs. To ask for the free memory would take a twentieth of such a solve.
-SAMPLE = 8  # So many subdomains tell how many modes there will be.
+PATIENCE = (
+    5  # An iteration that was asked for may take a second, and so many times as long as a direct solve.
+)
+SAMPLE = 4  # So many subdomains tell how many modes there will be.
 ROUNDED = np.array([0, *1e-15 * 8.0 ** np.arange(3)])  # shifts that mend what round-off did to a factor
 STRICT = np.array([-1e-14])  # With this, a motion without energy counts as one with a negative energy.
 REMEDY = "Use more machines, or a coarser mesh."
@@ -40,25 +43,31 @@ class Systems:
         self._latest: System | None = None
         self._checked: Stiffness | None = None
         self._has_stalled = False
+        self._mode_count: float | None = None
         self._has_room: dict[Cost, bool] = {}
 
     def best(self, stiffness: Stiffness, loads: int = 1) -> System:
         """The one that solves for so many loads soonest."""
         self.check_definite(stiffness)
-        latest, costs = self._latest if self._is_for(stiffness) else None, self.costs
-        if self._has_stalled:
-            return self.direct(stiffness)
-        if self.iterates or (cost := self._direct_cost()) is None:
+        if (cost := self._direct_cost()) is None:
             return self.two_level(stiffness)
-        if isinstance(latest, Direct):
+        latest, direct = self._latest if self._is_for(stiffness) else None, cost.of(loads)
+        if self.iterates:
+            direct = max(1 + PATIENCE * direct, 2 * self.costs.iteration.of(loads))
+        elif isinstance(latest, Direct):
             return latest
-        iteration = costs.iteration.of(loads) - (costs.iteration.setup if latest else 0)
-        if cost.of(loads) <= iteration or self._mesh.size == 1:
+        iteration = self.costs.iteration.of(loads)
+        if (
+            self._has_stalled
+            or self._mesh.size == 1
+            or direct <= iteration - self._paid(latest, self.costs.iteration)
+        ):
             return self.direct(stiffness)
-        # Nearly incompressible solids and very thin cells have so many modes that their matrix is dear.
-        if not latest and cost.of(loads) <= iteration + costs.coarse(self._sample_modes(stiffness)).of(loads):
-            return self.direct(stiffness)
-        return self.two_level(stiffness)
+        if self._mode_count is None:  # Nearly incompressible solids have so many modes that they are dear.
+            self._mode_count = self._probe(stiffness)
+        modes = self.costs.modes(self._mode_count)
+        iteration += modes.of(loads) - self._paid(latest, self.costs.iteration, modes)
+        return self.direct(stiffness) if direct <= iteration else self.two_level(stiffness)
 
     def most_steps(self) -> int:
         """Beyond them, a direct solve would have been cheaper."""
@@ -108,6 +117,10 @@ class Systems:
         assert isinstance(self._latest, Direct)
         return self._latest
 
+    @staticmethod
+    def _paid(latest: System | None, *costs: Cost) -> float:
+        return sum(cost.setup for cost in costs) if isinstance(latest, TwoLevel) else 0
+
     def _is_for(self, stiffness: Stiffness) -> bool:
         return self._latest is not None and self._latest.stiffness is stiffness
 
@@ -129,16 +142,16 @@ class Systems:
             self._has_room[cost] = has_memory(self._mesh.comm, cost.memory)
         return self._has_room[cost]
 
-    def _sample_modes(self, stiffness: Stiffness) -> float:
+    def _probe(self, stiffness: Stiffness) -> float:
+        """The modes in a subdomain, on average."""
+        self._latest = None
         mesh, sample = (
             self._mesh,
             np.unique(np.linspace(0, self._mesh.size - 1, SAMPLE + 2).astype(int)[1:-1]),
         )
-        self._latest = None
         elimination, places = self._eliminate(stiffness), mesh.ownership.places(sample)
         with self._problem.monitor.phase("iteration"):
-            self._modes.follow(stiffness, elimination, places)
-        return mesh.comm.allreduce(self._modes.counts[places].sum()) / len(sample)
+            return mesh.comm.allreduce(self._modes.probe(stiffness, elimination, places).sum()) / len(sample)
 
     @cached_property
     def costs(self) -> Costs:

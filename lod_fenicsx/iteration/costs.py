@@ -12,7 +12,7 @@ from ..decomposition.broken import Decomposition
 
 STEPS = 18  # that an iteration usually takes
 FLOP, ENTRY = 1 / 30e9, 25e-9  # of a sparse Cholesky factor: an operation, and an entry with its set-up
-BETTER_CUTS = 0.5  # PETSc's own ordering saves at least this share of the work of plane cuts in 3D.
+BETTER_CUTS = 0.65  # PETSc's own ordering leaves about this share of the work of plane cuts in 3D.
 SLACK = 1.2  # for what the allocator cannot reuse
 
 
@@ -28,67 +28,61 @@ class Cost(NamedTuple):
         return self.setup + self.solve * (0.5 + 0.5 * loads)
 
 
+def _total(*costs: Cost) -> Cost:
+    return Cost(*np.sum(costs, axis=0).tolist())
+
+
 class Costs:
-    """Attributes:
-    iteration: Conjugate gradients on the skeleton.
-    skeleton: A direct solve on the skeleton.
-    whole: A direct solve on all dofs.
+    """They depend on the subdomains alone, and not on the coefficient.
+
+    Attributes:
+        iteration: Conjugate gradients on the skeleton, but for what depends on the number of modes.
+        skeleton: A direct solve on the skeleton.
+        whole: A direct solve on all dofs.
     """
 
     def __init__(self, mesh: Decomposition, fixed: np.ndarray) -> None:
-        self._mesh, comm, degree = mesh, mesh.comm, mesh.V.ufl_element().degree
-        dofs = np.diff(mesh.dof_starts).astype(float)
-        is_kept = (mesh.copies > 1) & ~fixed
-        self._kept = kept = np.add.reduceat(is_kept, mesh.dof_starts[:-1], dtype=float)
-        inner = np.add.reduceat(~is_kept & ~fixed, mesh.dof_starts[:-1], dtype=float)
+        self._mesh, dofs, is_kept = mesh, np.diff(mesh.dof_starts), (mesh.copies > 1) & ~fixed
+        kept, inner = (
+            np.add.reduceat(marks, mesh.dof_starts[:-1], dtype=float)
+            for marks in (is_kept, ~is_kept & ~fixed)
+        )
         nodes = dofs / mesh.block
-        fill = (
-            [2 + 0 * nodes, 4 * np.log2(nodes), 11 * nodes ** (1 / 3)][mesh.dim - 1]
-            * mesh.block
-            * degree**0.3
-        )
-        panels, schurs = inner @ fill, kept @ kept / 2
-        inner_flops = 2.5 * inner @ fill**2
-        self._flops, self._entries = self._separators(is_kept)
-        all_panels, all_schurs, cubes, all_inner_flops = comm.allreduce(
-            np.array([panels, schurs, sum(kept**3), inner_flops])
-        )
-
-        elimination = 3e-9 * (all_panels + all_schurs) + all_inner_flops * FLOP
-        substitution, own = 3e-9 * all_panels, 8 * SLACK * (panels + schurs + 12 * dofs.sum())
-        self._step = 2.2e-9 * all_schurs + 1e-3
-        modes = cubes / 3 * FLOP + 10e-9 * mesh.block * all_schurs
-        coarse = self.coarse(2.5 * mesh.block)
-        work = 8 * (4 * kept.max(initial=0) ** 2 + (fill.max(initial=0) * 4) ** 2)
-        self.iteration = Cost(
-            elimination + modes + coarse.setup,
-            STEPS * self._step + substitution,
-            own + 4 * schurs + work + coarse.memory,
-        )
-        top = self._factor(self._flops, self._entries + all_schurs)
-        self.skeleton = Cost(
-            elimination + top.setup, substitution + top.solve, own + work + top.memory + 24 * schurs
-        )
-        saving = BETTER_CUTS if mesh.dim == 3 else 1
-        whole = self._factor(
-            saving * (self._flops + all_inner_flops), saving**0.5 * (self._entries + all_panels)
-        )
+        column = [2 + 0 * nodes, 4 * np.log2(nodes), 11 * nodes ** (1 / 3)][mesh.dim - 1]  # of a factor
+        column = column * mesh.block * mesh.V.ufl_element().degree ** 0.3
         couplings = mesh.cells.size * mesh.cells.shape[1] * mesh.block**2 / 2
-        ordering = 40e-9 * comm.allreduce(couplings) + 1e-6 * mesh.fine_dofs
-        self.whole = Cost(
-            whole.setup + ordering, whole.solve, whole.memory + 36 * couplings + 100 * dofs.sum()
+        own_panels, own_schurs = inner @ column, kept @ kept / 2
+        sums = [own_panels, own_schurs, 2.5 * inner @ column**2, np.sum(kept**3) / 3, couplings, kept.sum()]
+        panels, schurs, inner_flops, neumann_flops, all_couplings, all_kept = mesh.comm.allreduce(
+            np.array(sums)
         )
+        self._flops, self._entries = self._separators(is_kept)
+        self._schurs, self._kept, self._step = schurs, all_kept / mesh.size, 2.2e-9 * schurs + 1e-3
 
-    def coarse(self, modes: float) -> Cost:
-        """With so many modes in a subdomain. A separator of its matrix is two layers of subdomains thick."""
-        mesh = self._mesh
-        kept = mesh.comm.allreduce(self._kept.sum()) / mesh.size
-        ratio = min(2, 4 * mesh.dim * modes / max(kept, 1))
-        blocks = mesh.size * min(modes * min(3**mesh.dim, mesh.size), 3 * kept) ** 2 / 2
-        factor = self._factor(ratio**3 * self._flops, ratio**2 * self._entries)
-        return Cost(
-            factor.setup + 10e-9 * blocks, STEPS * factor.solve, factor.memory + 24 * blocks / mesh.comm.size
+        work = 4 * kept.max(initial=0) ** 2 + 16 * column.max(initial=0) ** 2
+        numbers = SLACK * (own_panels + own_schurs + 12 * dofs.sum()) + work
+        elimination = Cost(3e-9 * (panels + schurs) + inner_flops * FLOP, 3e-9 * panels, 8 * numbers)
+        modes_memory = self.modes(2.5 * mesh.block).memory
+        neumann = Cost(
+            neumann_flops * FLOP + 8e-9 * schurs, STEPS * self._step, 4 * own_schurs + modes_memory
         )
+        self.iteration = _total(elimination, neumann)
+        summing = Cost(0, 0, 24 * own_schurs)
+        self.skeleton = _total(elimination, summing, self._factor(self._flops, self._entries + schurs))
+        saving = BETTER_CUTS if mesh.dim == 3 else 1
+        ordering = Cost(40e-9 * all_couplings + 1e-6 * mesh.fine_dofs, 0, 36 * couplings + 100 * dofs.sum())
+        flops, entries = saving * (self._flops + inner_flops), saving**0.5 * (self._entries + panels)
+        self.whole = _total(ordering, self._factor(flops, entries))
+
+    def modes(self, count: float) -> Cost:
+        """Of so many in each subdomain: their search, their matrix, and its factor."""
+        mesh = self._mesh
+        blocks = mesh.size * min(count * min(3**mesh.dim, mesh.size), 3 * self._kept) ** 2 / 2
+        matrix = Cost(1.5e-9 * count * self._schurs + 10e-9 * blocks, 0, 24 * blocks / mesh.comm.size)
+        # A separator of that matrix is two layers of subdomains thick.
+        ratio = min(2, 4 * mesh.dim * count / max(self._kept, 1))
+        factor = self._factor(ratio**3 * self._flops, ratio**2 * self._entries)
+        return _total(matrix, factor._replace(solve=STEPS * factor.solve))
 
     def steps_for(self, seconds: float) -> int:
         return int(seconds / self._step)

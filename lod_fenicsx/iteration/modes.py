@@ -12,7 +12,7 @@ from ..condensation.fronts import Fronts
 from ..decomposition.broken import Decomposition
 from ..fine.stiffness import Stiffness
 from ..meshing.cells import OBLIQUE
-from ..runtime.compiled import compiled, fortran, number, ref, unsigned
+from ..runtime.compiled import compiled, fortran, number, ref, signed, unsigned
 from ..runtime.pages import Pages, page, single_page
 from ..runtime.rows import ranges, starts_of
 from ..runtime.versions import scrambled
@@ -22,6 +22,9 @@ dsyev = fortran("lapack", "dsyev", 9)
 VECTORS = number(ord("V"))
 SHIFT = 0.004  # σ. Each round of inverse iteration gains about σ / cutoff.
 CUTOFFS = {(1, False): 1.0, (2, False): 1.7, (3, False): 1.0, (1, True): 1.0, (2, True): 1.0, (3, True): 0.5}
+# Thin cells and anisotropy give many modes below the cutoff, which cost more than the steps that they save.
+# A second block takes as many as it finds, and blocks grow further only for those below this share of it.
+NEEDED = 1 / 20
 SPARE = 1.4  # A block has so many times as many vectors as it finds modes.
 
 
@@ -40,28 +43,37 @@ class Modes:
         self._widths = np.repeat(
             mesh.dim * (np.diff(mesh.dof_starts) / mesh.block) ** (1 / mesh.dim), self._sizes
         )
+        self._block = 4 + mesh.dim * mesh.block * (1 + mesh.block) // 2  # vectors, at first
         self._seeds = _seeds(mesh, fronts.kept)
         self._stamps = np.zeros(len(mesh.owned), np.int64)
         self.factors = Pages(fronts.schur_sizes, np.float32)
         self.counts, self.values = np.zeros(len(mesh.owned), np.int64), np.zeros(0)
 
-    def follow(self, stiffness: Stiffness, elimination: Elimination, some: np.ndarray | None = None) -> None:
-        """Bring the subdomains at some places up to date, or all."""
-        mesh, stamps = self._mesh, elimination.stamps[self._mesh.owned]
+    def follow(self, stiffness: Stiffness, elimination: Elimination) -> None:
+        stamps = elimination.stamps[self._mesh.owned]
         changed = np.flatnonzero(stamps != self._stamps)
-        changed = changed if some is None else np.intersect1d(changed, some)
-        self.weights = stiffness.diagonal[self._fronts.kept] / self._widths
-        # A mode's error must have less energy than the soft material around a floating inclusion.
-        rounds = 2 + (stiffness.contrast > 1e7) + (stiffness.contrast > 1e11)
-        cutoff, block = CUTOFFS[mesh.dim, mesh.block > 1], 4 + mesh.dim * mesh.block * (1 + mesh.block) // 2
-        data = elimination.schurs.table, self.factors.table, self.weights, self._seeds
-        counts, values = _search(self._fronts.kept_starts, changed, *data, cutoff, rounds, block)
-
+        counts, values = self._search(stiffness, elimination, changed, self._sizes.max(initial=0))
         runs = np.arange(len(stamps))
         runs[changed] = len(stamps) + np.arange(len(changed))
         starts = starts_of(np.concatenate([self.counts * self._sizes, counts * self._sizes[changed]]))
         self.values = np.concatenate([self.values, values])[ranges(starts, runs)]
         self.counts[changed], self._stamps[changed] = counts, stamps[changed]
+
+    def probe(self, stiffness: Stiffness, elimination: Elimination, places: np.ndarray) -> np.ndarray:
+        """About how many modes some subdomains have. Where a short search finds no end, half its dofs."""
+        most, self._stamps[places] = 4 * self._block, 0
+        counts, _ = self._search(stiffness, elimination, places, most)
+        return np.where(counts < 0.9 * most, counts, np.maximum(counts, self._sizes[places] // 2))
+
+    def _search(
+        self, stiffness: Stiffness, elimination: Elimination, places: np.ndarray, most: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        mesh, self.weights = self._mesh, stiffness.diagonal[self._fronts.kept] / self._widths
+        # A mode's error must have less energy than the soft material around a floating inclusion.
+        accuracy = 1e-4 / min(stiffness.contrast, 1e12)
+        data = elimination.schurs.table, self.factors.table, self.weights, self._seeds
+        cutoff = CUTOFFS[mesh.dim, mesh.block > 1]
+        return _search(self._fronts.kept_starts, places, *data, cutoff, accuracy, self._block, int(most))
 
 
 def _seeds(mesh: Decomposition, kept: np.ndarray) -> np.ndarray:
@@ -94,23 +106,29 @@ def _search(
     weights: np.ndarray,
     seeds: np.ndarray,
     cutoff: float,
-    rounds: int,
+    accuracy: float,
     least: int,
+    most: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The number of modes of each chosen subdomain, and their values."""
+    """The number of modes of each chosen subdomain, and their values. Blocks grow from `least` to `most`."""
     counts, values, used = np.zeros(len(chosen), np.int64), np.empty(4 * starts[-1]), 0
     for k, t in enumerate(chosen):
-        own, factor = slice(starts[t], starts[t + 1]), single_page(factors, t)
-        size = starts[t + 1] - starts[t]
+        first, size, factor = starts[t], starts[t + 1] - starts[t], single_page(factors, t)
         if not size:
             continue
-        shift, block = _factorise(page(schurs, t), weights[own], factor), least
+        shift, block = _factorise(page(schurs, t), weights[first : first + size], factor), least
         while True:
-            eigenvalues, mixes, rows = _ritz_pairs(factor, seeds[own], min(block, size), rounds)
-            counts[k] = 0
+            rows = _noise(seeds[first : first + size], min(block, size))
+            eigenvalues, mixes = _inverse_iteration(factor, rows, signed(2))
+            rounds = np.log(accuracy) / (2 * np.log(min(shift / eigenvalues[-1], 0.3)))
+            if rounds > 2:
+                eigenvalues, mixes = _inverse_iteration(factor, rows, signed(rounds) - 1)
+            wanted = needed = 0
             for eigenvalue in eigenvalues:
-                counts[k] += eigenvalue < cutoff + shift
-            if SPARE * counts[k] <= block or block >= size:
+                wanted += eigenvalue - shift < cutoff
+                needed += eigenvalue - shift < NEEDED * cutoff
+            if block >= min(size, most) or SPARE * (wanted if block == least else needed) <= block:
+                counts[k] = max(needed, min(wanted, signed(block / SPARE)))
                 break
             block *= 2
         if used + counts[k] * size > len(values):
@@ -149,16 +167,19 @@ def _factorise(S: np.ndarray, weights: np.ndarray, factor: np.ndarray) -> float:
 
 
 @compiled
-def _ritz_pairs(
-    factor: np.ndarray, seeds: np.ndarray, block: int, rounds: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Inverse iteration on a block of noise. Gives ascending λ + σ, and each mode as a mix of some rows."""
-    size = len(seeds)
-    rows, halves = np.empty((block, size)), np.empty((block, size))
-    for j in range(size):
+def _noise(seeds: np.ndarray, count: int) -> np.ndarray:
+    rows = np.empty((count, len(seeds)))
+    for j in range(len(seeds)):
         seed = scrambled(unsigned(seeds[j]))
-        for i in range(block):
+        for i in range(count):
             rows[i, j] = np.int32(scrambled(seed + unsigned(i)) >> unsigned(32))
+    return rows
+
+
+@compiled
+def _inverse_iteration(factor: np.ndarray, rows: np.ndarray, rounds: int) -> tuple[np.ndarray, np.ndarray]:
+    """Improve some rows in place. Gives ascending Ritz values λ + σ, and each mode as a mix of the rows."""
+    (block, size), halves = rows.shape, np.empty(rows.shape)
     for _ in range(rounds):
         solve_forward(factor, size, rows)
         for i in range(block):  # These are U times the new rows, and so give their energies.
@@ -179,7 +200,7 @@ def _ritz_pairs(
             mixes[i, k] = _dot(halves[i], halves[k])
     shape = ref(VECTORS), ref(dense.L), ref(block), mixes.ctypes, ref(block)
     dsyev(*shape, eigenvalues.ctypes, work.ctypes, ref(len(work)), ref(0))
-    return eigenvalues, mixes, rows if len(work) else halves  # The work array must outlive that call.
+    return eigenvalues, mixes
 
 
 @compiled
