@@ -10,9 +10,9 @@ import numpy as np
 from ..decomposition.bisection import Tree, bisect
 from ..decomposition.broken import Decomposition
 from ..decomposition.partition import cells_in_a_box
-from ..fine.assembly import places_of
 from ..runtime.compiled import compiled, signed
 from ..runtime.rows import starts_of
+from ..runtime.sorting import places_of
 
 PIVOTS, SIZE, LEFT, VARIABLES, PANEL, WORK = range(6)  # the columns of `Fronts.shapes`
 LEAF_DOFS = {1: 4, 2: 16, 3: 32}  # about the most in a front that is not cut, for each dimension

@@ -5,6 +5,7 @@ from dolfinx import fem
 
 from ..meshing.cells import cell_nodes, is_curved
 from ..runtime.compiled import compiled
+from ..runtime.sorting import ascending
 
 
 def vertex_dofs(V: fem.FunctionSpace) -> list[int]:
@@ -39,7 +40,7 @@ def number_apart(cells: np.ndarray, cell_starts: np.ndarray) -> tuple[np.ndarray
             if table[slot] < 0:
                 table[slot], found[count], count = count, numbers[k], count + 1
             places[k] = table[slot]
-        order = np.argsort(found[:count])
+        order = ascending(found[:count])
         for i in range(count):
             table[order[i]], dofs[starts[t] + i] = starts[t] + i, found[order[i]]
         for k in range(len(places)):

@@ -7,6 +7,7 @@ import numpy as np
 from ..decomposition.broken import Decomposition
 from ..runtime.compiled import compiled, unsigned
 from ..runtime.pages import page
+from ..runtime.sorting import places_of
 
 
 class Pattern(NamedTuple):
@@ -48,22 +49,6 @@ def cells_at_dofs(cells: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]
     """The cells at dof i are `found[starts[i]:starts[i + 1]]`."""
     starts, corners = places_of(cells.ravel(), 0, size)
     return starts, corners // np.int32(cells.shape[1])
-
-
-@compiled
-def places_of(numbers: np.ndarray, first: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """A counting sort: the number `first + i` stands at the places `found[starts[i]:starts[i + 1]]`."""
-    starts = np.zeros(size + 2, np.int64)
-    for number in numbers:
-        starts[unsigned(number - first + 2)] += 1
-    for i in range(size):
-        starts[i + 2] += starts[i + 1]
-    found = np.empty(len(numbers), np.int32)
-    for k in range(len(numbers)):
-        i = unsigned(numbers[k] - first + 1)
-        found[unsigned(starts[i])] = k
-        starts[i] += 1
-    return starts[:-1], found
 
 
 @compiled

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from ..decomposition.broken import Decomposition
 from ..runtime.compiled import compiled, compiled_in_order, fused_multiply_add, signed, unsigned
 from ..runtime.pages import Pages, page
-from .assembly import Pattern, places_of, rows_of
+from ..runtime.sorting import places_of
+from .assembly import Pattern, rows_of
 
 
 class SparseBlock(NamedTuple):

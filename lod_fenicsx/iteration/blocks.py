@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..fine.assembly import places_of
 from ..runtime.compiled import compiled, signed, unsigned
 from ..runtime.pages import Pages, page
+from ..runtime.sorting import places_of
 from .packed import row_start
 
 
