@@ -475,6 +475,7 @@ CELLS = [(0.5 * i, 10 * j, 7 + i * j) for j in range(5) for i in range(4)]
             "2 header\ngrid a 4 b 3 c 3\norigin x 0.0 y 0.0\n" + lines_of(VOLUME.reshape(9, 4)),
             "volume of 4 x 3 x 3",
         ),
+        ("grid a 6 b 6 c 1\n" + lines_of(VOLUME.reshape(9, 4)), "volume of 6 x 6 x 1"),
         ("# Array shape: (3, 3, 4)\n" + lines_of(VOLUME.reshape(9, 4)), "header seems to give a volume"),
         ("\n".join(map(lines_of, VOLUME)), "slices of a volume of 4 x 3 x 3"),
         ("# next\n".join(map(lines_of, VOLUME)), "slices of a volume"),

@@ -95,7 +95,8 @@ def _sign_of_a_volume(table: Table) -> str | None:
     width, height = _size(table)
     stated = [int(word) for word in re.findall(r"(?<![\d.])\d{1,9}(?![\d.])", table.heading[:10_000])]
     for shape in zip(stated, stated[1:], stated[2:]):
-        if min(shape) > 1 and math.prod(shape) == width * height:
+        is_this_picture = sorted(shape) == [1, *sorted((width, height))]
+        if math.prod(shape) == width * height and not is_this_picture and sorted(shape)[1] > 1:
             return f"the header seems to give a volume of {times(shape)}"
     sizes = [int(word) for word in table.rows[0] if word.isdecimal()]
     if len(sizes) == width == 3 and min(sizes) > 1 and math.prod(sizes) == width * (height - 1):
