@@ -83,6 +83,8 @@ def test_a_sheared_sample_repeats_along_its_dip(run):
     assert_allclose(
         run(text, "upscale --conditions periodic --size 6 2 4")["upper"], laminate(0.15), atol=1e-5
     )
+    sealed = run(text, "upscale --conditions periodic --phases 1000=1000 100=0")
+    assert_allclose(sealed["tensor"], laminate(0.3, (1000, 1e-12)), atol=1e-4)
     along_strike = run(text, "solve --flow y --block 2 --tolerance 1e-6")
     assert (along_strike["lower_bound"], along_strike["effective_conductivity"]) == pytest.approx((550, 550))
     assert "outline is no box" in along_strike["warnings"][0]
@@ -149,6 +151,7 @@ def test_wavy_layers_give_the_energy_of_their_own_hexahedra(run):
     assert (np.diff(in_order, axis=0) > 0).all() and (in_order[2] < 1.15 * in_order[1]).all()
 
 
+@pytest.mark.slow
 def test_solve_takes_cells_that_pinch_out(run):
     text = cut_to_a_box(ny=1)
     solved, bounds = run(text, "solve --flow z --refine 2 --png a.png"), run(text, "upscale --refine 6")

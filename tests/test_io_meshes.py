@@ -76,8 +76,14 @@ def volume(mesh):
 
 @pytest.mark.parametrize(
     "content",
-    [gmsh22(), b"\xef\xbb\xbf" + gmsh22().replace(b"\n", b"\r\n\r\n"), gmsh41(False), gmsh41(True)],
-    ids=["2.2", "2.2 from Windows", "4.1", "4.1 binary"],
+    [
+        gmsh22(),
+        b"\xef\xbb\xbf" + gmsh22().replace(b"\n", b"\r\n\r\n"),
+        gmsh41(False),
+        gmsh41(True),
+        gmsh22().replace(b'"', b""),
+    ],
+    ids=["2.2", "2.2 from Windows", "4.1", "4.1 binary", "names without quotes"],
 )
 def test_gmsh_groups_may_overlap_or_be_missing(folder, content):
     tagged = read_mesh(save(folder / "A.MSH", content))

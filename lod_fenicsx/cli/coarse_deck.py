@@ -80,7 +80,7 @@ def _lengths(values: np.ndarray) -> Iterator[str]:
 
 
 def _keyword(name: str, words: Iterable[str]) -> Iterator[str]:
-    """Six words a line stay within the 132 characters that readers take, unless they have repeat counts."""
+    """A line stays within the 132 characters that readers take. ZCORN's words have repeat counts."""
     yield name
     yield from (" " + " ".join(line) for line in batched(words, 4 if name == "ZCORN" else 6))
     yield from ("/", "")

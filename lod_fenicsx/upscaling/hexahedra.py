@@ -139,10 +139,15 @@ class Hexahedra:
         self._joins.append(Joins(2, in_turn[:-1][is_joined], in_turn[1:][is_joined]))
         self.is_end[:, 4], self.is_end[:, 5] = (place == 1)[conducts], (place == place[..., -1:])[conducts]
 
+    def _period(self, axis: int) -> np.ndarray:
+        """From one side to the opposite one, at their four corners."""
+        shifts = self._corners.take(-1, axis) - self._corners.take(0, axis)
+        return shifts[[0, -1]][:, [0, -1]].mean(axis=(0, 1))
+
     def _find_twins(self, axis: int) -> Joins:
         """By position, since a tilted layer that leaves through one side comes back as another layer."""
         starts, ends = self._corners.take(0, axis), self._corners.take(-1, axis)
-        period = (ends - starts)[[0, -1]][:, [0, -1]].mean(axis=(0, 1))
+        period = self._period(axis)
         if _misses(starts + period, ends, self._slack) or _misses(ends, starts + period, self._slack):
             raise NoHexahedra(
                 f"the faces at the two ends of {'xyz'[axis]} do not match for `conditions=periodic`"
@@ -166,7 +171,10 @@ class Hexahedra:
         if not self._twins:
             return touches.all(axis=2)[clusters], touches[clusters]
         steps = {axis: (clusters[first], clusters[second]) for axis, first, second in self._twins}
-        return windings(steps, len(touches), 3)[clusters], touches[clusters]
+        leads_along = abs(np.array([self._period(axis) for axis in range(3)])) > self._slack  # It may dip.
+        return (windings(steps, len(touches), 3) @ (leads_along | np.eye(3, dtype=bool)))[clusters], touches[
+            clusters
+        ]
 
 
 def quadrature(x: np.ndarray, points: int) -> Iterator[tuple[np.ndarray, float, np.ndarray]]:
