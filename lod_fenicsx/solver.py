@@ -192,7 +192,7 @@ class Solver:
             for u in functions:
                 u *= np.sign(mesh.comm.allreduce(np.abs(u) @ (u / mesh.copies))) or 1
             shares = map(stiffness.round_off, functions[pencil.rigid.size :])
-            _warn_of_round_off(max(shares, default=0), mesh.fine_dofs, tolerance)
+            warn_of_round_off(max(shares, default=0), mesh.fine_dofs, tolerance)
         return values, functions
 
     def estimate(self, stiffness: Stiffness, load: np.ndarray, u: np.ndarray) -> float:

@@ -5,7 +5,9 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from matplotlib.image import imread
 from problems import COMM, ignore_coverage
 
 pytestmark = ignore_coverage
@@ -56,13 +58,42 @@ def test_the_reference_is_current():
     assert made == (ROOT / "docs/api.md").read_text(encoding="utf-8"), "Run docs/make_api.py."
 
 
+def agree(share):
+    return lambda ours, fine: abs(ours - fine) <= share * abs(fine)
+
+
+# What a demo prints, with # for a number, and what must be true of those numbers
+CLAIMS = {
+    "composite.py": (
+        "# at the grip, # at the rollers",
+        lambda pull, hold: pull > 0 and agree(1e-3)(-hold, pull),
+    ),
+    "cube.py": ("multiscale: #.*fine: #", agree(0.01)),
+    "heat.py": ("peak #, estimated error #%", lambda peak, percent: peak > 0.1 and 0 < percent < 5),
+    "inversion.py": ("misfit: # at first, # at last", lambda first, last: last < first / 2),
+    "monte_carlo.py": ("# multiscale, # fine", agree(0.01)),
+    "part.py": ("# multiscale, # fine", agree(0.01)),
+    "plate_with_hole.py": ("multiscale +#.*\nfine +#", agree(0.01)),
+    "stripes.py": ("Relative energy error: #", lambda error: error < 0.01),
+    "tracer.py": ("curves: #.*injected: #", lambda apart, highest: apart < 1e-3 and highest < 1 + 1e-8),
+}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "demo", sorted({path.name for path in ROOT.glob("demos/[a-z]*.py")} - {"contrast_study.py"})
 )
-def test_a_demo_runs_and_writes_its_results(demo, run, folder):
+def test_a_demo_prints_sound_numbers_and_writes_what_it_says(demo, run, folder, capsys):
     run(ROOT / "demos" / demo, "--quick")
-    assert any(path.stat().st_size for path in folder.glob("results/**/*.*"))
+    printed = COMM.bcast(capsys.readouterr().out)
+    if demo in CLAIMS:
+        pattern, holds = CLAIMS[demo]
+        found = re.findall(pattern.replace("#", r"(-?\d[\d.e+-]*)"), printed, re.S)
+        assert found and all(holds(*np.array(each, float, ndmin=1)) for each in found), printed
+    assert not re.search(r"\b(nan|inf)\b", printed)
+    for name in re.search(r"Wrote (.*)", printed)[1].split(" and "):
+        assert (folder / name).stat().st_size > 100
+        assert not name.endswith(".png") or imread(folder / name).std() > 0.05
 
 
 @pytest.mark.slow

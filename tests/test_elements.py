@@ -4,6 +4,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse.linalg
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
@@ -22,6 +23,7 @@ from problems import (
 )
 
 import lod_fenicsx as lod
+from lod_fenicsx.space import method_of
 
 
 def rollers(case, *sides):
@@ -80,10 +82,25 @@ def test_tolerance_estimate_and_preconditioner_hold_for_stiff_inclusions(contras
     assert lod.energy_error(case.a, own.solve(), fine) < 1e-5 and own.solver.getConvergedReason() > 0
 
 
+def error_in_long_doubles(problem, case):
+    """For the subdomains' matrices as they were rounded. DOLFINx rounds their sum, which moves u by 1e-4."""
+    stiffness, entries = method_of(problem.space).stiffness, []
+    for T, block in stiffness.blocks.items():
+        part, dofs = block.tocsr().tocoo(), stiffness.mesh.dofs[stiffness.mesh.dofs_of(T)]
+        entries.append((part.data, dofs[part.row], dofs[part.col]))
+    values, rows, columns = map(np.concatenate, zip(*sum(COMM.allgather(entries), [])))
+    K, free = scipy.sparse.csr_array((values.astype(np.longdouble), (rows, columns))), ~case.fixed()
+    u = whole(problem.u).astype(np.longdouble)
+    residual = (assembled(case.L) - K @ u)[free].astype(float)
+    error = scipy.sparse.linalg.spsolve(K[free][:, free].astype(float).tocsc(), residual)
+    return (residual @ error / (u @ K @ u)) ** 0.5
+
+
 def test_a_slender_beam_reaches_a_tolerance_below_the_round_off_of_a_plain_residual():
     case = Case(jittered(n=(80, 10), move=lambda x: x * [8, 1]), A=islands(1e8), elastic=True)
     problem = case.problem(subdomains=20, tolerance=1e-6)
-    assert case.error(problem.solve()) < 1e-3  # DOLFINx's own round-off is about 1e-4.
+    assert case.error(problem.solve()) < 1e-3
+    assert error_in_long_doubles(problem, case) < 1e-6
     assert problem.estimate_error() < 1e-6 and problem.space.convergence.iterations <= 40
 
 

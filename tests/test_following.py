@@ -137,9 +137,10 @@ def test_flows_balance_under_a_loose_tolerance_and_the_space_serves_again(subdom
     total = COMM.allreduce(fem.assemble_scalar(fem.form(ufl.action(case.L, one))))
     flows = [problem.boundary_flow(bc) for bc in case.bcs]
     assert sum(flows) == pytest.approx(total, abs=1e-9 * np.abs(flows).max())
-    space = problem.space
-    assert COMM.bcast(space.dim if COMM.rank == 0 else None) > 0
-    assert apart(space.solve(case.L), space.solve(case.L)) < 1e-12
+    # The basis that was put off is that of a space which builds it at once.
+    expected = case.space(subdomains=subdomains, layers=2)
+    assert COMM.bcast(problem.space.dim) == expected.dim
+    assert apart(problem.space.solve(case.L), expected.solve(case.L)) < 1e-8
 
 
 def test_a_dirichlet_condition_is_an_input():

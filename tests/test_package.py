@@ -29,15 +29,33 @@ def imports():
                 yield from ((parts[0], name.split(".")[0], node.level > 0) for name in names)
 
 
-def test_imports_point_one_way():
+FLOORS = [
+    {"runtime"},
+    {"meshing"},
+    {"decomposition", "io"},
+    {"fine"},
+    {"condensation", "results"},
+    {"correctors", "iteration"},
+    {"interpolation"},
+    {"multiscale"},
+    {"reduced", "storage"},
+    {"solver"},
+    {"space"},
+    {"analysis", "problem"},
+    {"plotting"},
+    {"cli"},
+]
+
+
+def test_imports_point_down_and_never_sideways():
+    floor = {part: level for level, parts in enumerate(FLOORS) for part in parts}
+    own = {(part, name) for part, name, is_own in imports() if is_own and part != name}
+    assert floor.keys() <= {part for pair in own for part in pair}
+    assert not {(part, name) for part, name in own if floor.get(part, len(FLOORS)) <= floor.get(name, -1)}
     order = graphlib.TopologicalSorter()
-    for part, name, is_own in imports():
-        if is_own:
-            order.add(part, name)
-    parts = list(order.static_order())
-    assert (
-        parts.index("decomposition") < parts.index("correctors") < parts.index("space") < parts.index("cli")
-    )
+    for pair in own:
+        order.add(*pair)
+    order.prepare()  # It raises for a circle, also among parts that have no floor.
 
 
 def test_every_dependency_is_declared():

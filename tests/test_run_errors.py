@@ -60,10 +60,12 @@ def test_the_estimate_of_a_pulse_is_within_a_factor_of_three(plate, kind, is_poo
 
 @pytest.mark.parametrize("kind", ["heat", "wave"])
 def test_the_estimate_sees_steps_that_are_too_long(plate, kind):
-    times = plate.times(kind)[::20] * 3
-    run = getattr(plate.model, kind)(times, lambda t: [1, 0])
-    error = errors(run.outputs, plate.after_switching_on(kind, times))
-    assert error.min() > 1e-3 and np.abs(np.log(run.estimate_error() / error)).max() < np.log(2)
+    times = plate.times(kind)
+    exact = plate.after_switching_on(kind, times[::30])
+    fine, run = (getattr(plate.model, kind)(each, lambda t: [1, 0]) for each in (times, times[::30]))
+    error = errors(run.outputs, exact)
+    assert np.all(error > 3 * errors(fine.outputs[::30], exact))
+    assert np.abs(np.log(run.estimate_error() / error)).max() < np.log(2)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +124,7 @@ def test_an_output_that_stays_has_no_error():
 
 def test_a_run_keeps_all_that_it_was_made_from():
     plate, rate = Plate(rough(30), resolved=3, subdomains=4), [1.0]
-    times, start = plate.times("heat"), fem.Function(plate.case.V)
+    times, start = 4 * plate.times("heat"), fem.Function(plate.case.V)
     runs = [plate.model.heat(times, lambda t: [np.sin(rate[0] * plate.top * t / 2), 0], start) for _ in "ab"]
     estimate, last = runs[0].estimate_error(), whole(runs[0].function(-1))
     rate[0], times[:], runs[1].outputs[:] = 1.5, 0, 0

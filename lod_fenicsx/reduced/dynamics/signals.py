@@ -68,8 +68,9 @@ class Signal:
         starts, ends, steps = times[:-1], times[1:], np.diff(times)
         # A step's ends are sampled just inside it, by more than the round-off of the clock.
         margins = np.minimum(1e-9 * steps + 4 * np.spacing(np.maximum(-starts, ends)), GAMMA / 2 * steps)
-        inner = [starts + share * steps for share in (*NODES[1:-1], CHECK)]
-        moments = np.concatenate([times, starts + margins, *inner, ends - margins])
+        second, third, extra = (starts + share * steps for share in (*NODES[1:-1], CHECK))
+        nodes = starts + margins, second, third, ends - margins
+        moments = np.concatenate([times, *nodes, extra])
         order = np.argsort(moments, kind="stable")
         values = np.empty((len(moments), len(snapshots)))
         with collective(comm):
@@ -78,9 +79,12 @@ class Signal:
             if knots is not None:
                 _check_covered(moments[given != 0], knots)
 
-        *first, check, last = values[len(times) :].reshape(5, len(steps), len(snapshots))
+        samples = values[len(times) :].reshape(5, len(steps), len(snapshots))
+        near, check = samples[:-1], samples[-1]
+        # The margins and the clock's round-off have moved the samples off the nodes. Take that back.
+        inside = 2 * near - np.array([_cubic(near, (node - starts) / steps) for node in nodes])
         knots_from_0 = [None if knots is None else knots - times[0] for knots in snapshots]
-        signal = cls(times - times[0], values[: len(times)], np.array([*first, last]), knots_from_0)
+        signal = cls(times - times[0], values[: len(times)], inside, knots_from_0)
         misses = np.abs(_cubic(signal.inside, CHECK) - check).max(axis=0, initial=0)
         noise = 1e-12 * np.abs(values).max(axis=0)
         return replace(signal, rough=tuple(np.flatnonzero(misses > ROUGH * np.ptp(values, axis=0) + noise)))
