@@ -103,6 +103,16 @@ def test_a_flow_is_smooth_on_a_late_clock(plate):
     assert errors(late.outputs, early.outputs).max() < 1e-4
 
 
+@pytest.mark.parametrize("kind", ["heat", "wave"])
+def test_a_reduction_estimates_what_the_whole_model_does(plate, kind, monkeypatch):
+    times = plate.times(kind)
+    run = getattr(plate.model, kind)(times, lambda t: [np.sin(4 * t / times[-1]) ** 2, 0])
+    expected = run.estimate_error()
+    monkeypatch.setattr("lod_fenicsx.reduced.dynamics.estimate.SMALL", 0)
+    monkeypatch.setattr("lod_fenicsx.reduced.dynamics.krylov.FIRST_BLOCKS", 6)
+    assert np.allclose(run.estimate_error(), expected, rtol=0.3)
+
+
 def test_kelvin_gives_what_a_rise_does(plate):
     times, found = plate.times("heat"), []
     for ambient in (0, 293.15):

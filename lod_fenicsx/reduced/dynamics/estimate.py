@@ -27,6 +27,7 @@ TOO_LITTLE = 0.2  # With less than this share, the error in space is a guess.
 NEW = 1e-6  # A function that the others span up to this share of its energy is left out.
 SUBSTEPS = 3  # They take away eight ninths of the error in time.
 MOST_SUBSTEPS = 30  # after a jump
+SMALL = 1000  # Up to this dimension, all eigenvectors cost less than the search for a reduction.
 SETTLED = 0.15  # A reduction is large enough once doubling it changes the error by less than this share,
 NO_ERROR = 1e-9  # or by less than this share of the output's peak.
 
@@ -187,7 +188,8 @@ def _reduced(system: System, course: Course, start: Start) -> Iterator[System]:
     is_used = course.history.weights.any(axis=0) | course.signal.within(0.5).any(axis=0)
     of_inputs = np.vstack([system.B[is_used], start.moments[start.moments.any(axis=1)]])
     loads = min(system.plain_C if course.law.is_plain else system.C, of_inputs, key=len)
-    yield from map(system.on, reductions(system.pencil, loads, system.tau, system.pencil.dim // 3))
+    if system.pencil.dim > SMALL:
+        yield from map(system.on, reductions(system.pencil, loads, system.tau, system.pencil.dim // 3))
     yield system.for_steps(course.signal.steps.repeat(1 + SUBSTEPS))
 
 
