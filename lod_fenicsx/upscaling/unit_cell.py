@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 
 from ..decomposition.numbering import node_positions
+from ..decomposition.partition import default_count, partition
 from ..decomposition.periodic import face_slack, periodicity_by_names
 from ..fine.elements import VOXELS
 from ..meshing.cells import owned_cells
@@ -22,9 +23,12 @@ from .laws import Expression, Law
 from .solids import Solid
 
 # The solver's error in the matrix, as a share of its largest entry and of its least eigenvalue
-OF_LARGEST, OF_LEAST = 3e-6, 3e-5
-TIGHTEST = 3e-8  # tolerance. Round-off is near that at the highest contrasts.
+OF_LARGEST, OF_LEAST = 8e-6, 3e-5
+# The range of tolerances. Round-off is near the first at the highest contrasts. Local stresses need the last.
+TIGHTEST, LOOSEST = 3e-8, 3e-3
 FEW_DOFS, FINE_TOLERANCE = 20_000, 1e-6  # So few cost nothing to solve well.
+# Few steps follow the subdomains' set-up, so smaller ones pay until their coarse problem grows dear.
+MORE_SUBDOMAINS, MANY_SUBDOMAINS = 3, 1400
 CHUNK = 512  # cells whose strains are held at a time
 
 
@@ -69,13 +73,15 @@ class UnitCell:
         self._slack = face_slack(mesh)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         a = ufl.inner(law.stress(law.strain(u)), law.strain(v)) * self._dx
+        usual = default_count(mesh, degree, V.dofmap.index_map_bs)
+        subdomains = partition(V, int(np.clip(MANY_SUBDOMAINS, usual, MORE_SUBDOMAINS * usual)))
         if solid.names is None:
             is_held = self._on_faces(node_positions(V))[:, :, held].any(axis=(0, 2))
             bc = fem.dirichletbc(np.zeros(law.shape), np.flatnonzero(is_held).astype(np.int32), V)
-            self._setting = Setting(a, [bc], None)
+            self._setting = Setting(a, [bc], None, subdomains=subdomains)
         else:
             periodic = periodicity_by_names(V, solid.names, solid.box[1] - solid.box[0])
-            self._setting = Setting(a, [], None, periodic=periodic)
+            self._setting = Setting(a, [], None, subdomains=subdomains, periodic=periodic)
 
     def respond(self, voigt: np.ndarray, guess: np.ndarray) -> Response:
         """`voigt` bounds the matrix from above. A `guess` that is too stiff costs a second solve."""
@@ -89,7 +95,9 @@ class UnitCell:
 
         def needed(matrix: np.ndarray) -> float:
             least = np.linalg.eigvalsh(borne.T @ matrix @ borne)[0]
-            return max(min(OF_LARGEST * matrix.max(), OF_LEAST * least) / voigt.max(), 0) ** 0.5
+            allowed = max(min(OF_LARGEST * matrix.max(), OF_LEAST * least), 0)
+            energy_of_w = max((voigt - matrix).max(), allowed / LOOSEST**2)
+            return (allowed / energy_of_w) ** 0.5
 
         is_small = self._V.dofmap.index_map.size_global * self._V.dofmap.index_map_bs < FEW_DOFS
         tolerance = np.clip(needed(guess), TIGHTEST, FINE_TOLERANCE if is_small else None)
@@ -99,7 +107,7 @@ class UnitCell:
             kept = scipy.linalg.block_diag(borne @ borne.T, np.eye(len(imposed) - entries))
             energies = kept @ energies @ kept
             found = Response((energies + energies.T) / 2, borne, stresses)
-            if tolerance <= 1.2 * needed(found.matrix):
+            if tolerance <= 1.1 * needed(found.matrix):
                 return found
             if tolerance <= TIGHTEST:
                 warn(
