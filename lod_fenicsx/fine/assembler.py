@@ -68,7 +68,10 @@ class Assembler:
 
     @cached_property
     def mass(self) -> BrokenMatrix:
-        """That of the L² product."""
+        return self.new_mass()
+
+    def new_mass(self) -> BrokenMatrix:
+        """That of the L² product. It takes as much memory as the stiffness."""
         V = self.mesh.V
         return self.matrix(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
 

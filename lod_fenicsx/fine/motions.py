@@ -40,6 +40,7 @@ class Motions:
         held = np.flatnonzero(fixed)
         self._held = self._grams(self._at(held), held) + self._held_by_loops()
         self._is_loose = _unheld(self._held).any(axis=(1, 2))
+        self._latest: tuple[np.ndarray, NullSpace] | None = None
 
     @cached_property
     def anchors(self) -> np.ndarray:
@@ -68,9 +69,13 @@ class Motions:
         if not unheld.any():
             return NullSpace(mesh, self.parts, self._fixed, *np.zeros((2, 0, len(mesh.dofs))))
 
-        vectors = mixed(self.parts, unheld, motions)
-        vectors[:, self._fixed] = 0
-        return NullSpace.spanned_by(self.parts, self._fixed, vectors, self._assembler.mass)
+        projectors = unheld @ unheld.mT
+        if self._latest is None or np.abs(projectors - self._latest[0]).max() > 1e-14:
+            vectors = mixed(self.parts, unheld, motions)
+            vectors[:, self._fixed] = 0
+            mass = self._assembler.new_mass()
+            self._latest = projectors, NullSpace.spanned_by(self.parts, self._fixed, vectors, mass)
+        return self._latest[1]
 
     def _measure_parts(self) -> None:
         mesh, part, count = self._mesh, self.parts.part[:: self._mesh.block], self.parts.count

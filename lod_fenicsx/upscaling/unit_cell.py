@@ -141,6 +141,7 @@ class UnitCell:
     def _solver(self, prestresses: list[Expression]) -> Callable[[float], list[fem.Function]]:
         """Solves all load cases as one block to a tolerance. A second call goes on from the first."""
         setting, test = self._setting, self._law.strain(ufl.TestFunction(self._V))
+        setting.fine.systems.check_memory()
         setting.read()
         stiffness, vector = setting.problem.stiffness, setting.problem.assembler.vector
         forms = [-ufl.inner(stress, test) * self._dx for stress in prestresses]
