@@ -51,7 +51,7 @@ class Costs:
         column = [2 + 0 * nodes, 4 * np.log2(nodes), 11 * nodes ** (1 / 3)][mesh.dim - 1]  # of a factor
         column = column * mesh.block * mesh.V.ufl_element().degree ** 0.3
         couplings = mesh.cells.size * mesh.cells.shape[1] * mesh.block**2 / 2
-        own_panels, own_schurs = inner @ column, kept @ kept / 2
+        own_panels, own_schurs = float(inner @ column), float(kept @ kept) / 2
         sums = [own_panels, own_schurs, 2.5 * inner @ column**2, np.sum(kept**3) / 3, couplings, kept.sum()]
         panels, schurs, inner_flops, neumann_flops, all_couplings, all_kept = mesh.comm.allreduce(
             np.array(sums)
