@@ -20,7 +20,7 @@ from _factored import Cholesky, Fine, krylov, lowest_modes, off
 import lod_fenicsx as lod
 
 QUICK = "--quick" in sys.argv
-CELLS = 48 if QUICK else int(sys.argv[1]) if sys.argv[1:] else 320
+CELLS = 48 if QUICK else int(sys.argv[1]) if sys.argv[1:] else 256
 RADIUS, SNAPSHOTS = 0.08, 201
 
 

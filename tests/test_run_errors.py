@@ -105,8 +105,8 @@ def test_a_flow_is_smooth_on_a_late_clock(plate):
 
 @pytest.mark.parametrize("kind", ["heat", "wave"])
 def test_a_reduction_estimates_what_the_whole_model_does(plate, kind, monkeypatch):
-    times = plate.times(kind)
-    run = getattr(plate.model, kind)(times, lambda t: [np.sin(4 * t / times[-1]) ** 2, 0])
+    times = 3 * plate.times(kind)
+    run = getattr(plate.model, kind)(times, lambda t: [np.sin(5 * t / times[-1]) ** 2, 0])
     expected = run.estimate_error()
     monkeypatch.setattr("lod_fenicsx.reduced.dynamics.estimate.SMALL", 0)
     monkeypatch.setattr("lod_fenicsx.reduced.dynamics.krylov.FIRST_BLOCKS", 6)
@@ -132,6 +132,7 @@ def test_an_output_that_stays_has_no_error():
     assert total < 1e-9 and 1e-6 < point < 0.05
 
 
+@pytest.mark.slow
 def test_a_run_keeps_all_that_it_was_made_from():
     plate, rate = Plate(rough(30), resolved=3, subdomains=4), [1.0]
     times, start = 4 * plate.times("heat"), fem.Function(plate.case.V)
@@ -152,6 +153,7 @@ def test_the_estimate_warns_of_a_jump_between_the_times(plate):
         run.estimate_error()
 
 
+@pytest.mark.slow
 def test_a_range_that_takes_most_of_the_fine_space_gives_a_better_model():
     plates = [Plate(islands(1e4), resolved, subdomains=4) for resolved in (2, 40)]
     times = plates[0].times("heat") / 10
