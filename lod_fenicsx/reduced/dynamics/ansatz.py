@@ -1,6 +1,6 @@
 """The fine functions behind a model: u = Σ_j c_j v_j + Σ_i w_i u_i, for the basis v_j and inputs u_i."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -51,11 +51,11 @@ class Ansatz:
         self.basis, self.mesh, self.stiffness = basis, basis.mesh, basis.condensation.stiffness
         self._mass, self._terminals, self._responses, self._adjoints = mass, terminals, responses, adjoints
         outputs, inputs = terminals.prescribed.shape
-        couplings = self._no_couplings(basis.dim)
+        couplings = Couplings(*(np.zeros((rows, basis.dim)) for rows in [inputs] * 2 + [outputs] * 3))
         direct, self.adjoint_outputs = np.zeros((3, outputs, inputs)), np.zeros((outputs, outputs))
         for T, local in self._locals():
             u, z, loads = local
-            _add(couplings, local, basis.numbered[T].keys, lambda rows, T=T: self._at_basis(T, rows))
+            self._add(couplings, T, local)
             products = loads.values @ u.values.T, z.values @ loads.residuals.T, z.values @ loads.masses.T
             direct[:, z.keys[:, None], u.keys] += products
             self.adjoint_outputs[np.ix_(z.keys, z.keys)] += loads.values @ z.values.T
@@ -67,12 +67,28 @@ class Ansatz:
         values, residuals, masses = summed(direct)
         self.feedthrough = Feedthrough(values + terminals.prescribed, residuals, masses)
 
-    def couplings_of(self, functions: np.ndarray) -> Couplings:
-        """Those of some fine functions."""
-        couplings, columns = self._no_couplings(len(functions)), np.arange(len(functions))
-        for T, local in self._locals():
-            _add(couplings, local, columns, functions[:, self.mesh.dofs_of(T)].T.__rmatmul__)
-        return Couplings(*map(self.mesh.comm.allreduce, couplings))
+    def couplings_of(self, functions: np.ndarray) -> tuple[Couplings, np.ndarray, np.ndarray]:
+        """Those of a few fine functions, and rows with their products with the basis in m and in a."""
+        inputs, functionals, adjoints, _ = self._terminals
+        outputs, count = self._terminals.prescribed.shape
+        condensation, loads = (
+            self.basis.condensation,
+            np.vstack([self.mass(functions), self.energy(functions)]),
+        )
+        # A load's value at a response follows from its trace and its interior load, without extending it.
+        condensed = condensation.condense(loads)
+        interiors = condensation.extend(np.zeros_like(condensed), loads)
+
+        def at(response: Response, data: BrokenRows, count: int) -> list[np.ndarray]:
+            values = self._values(data, loads, count) + self._values(response.loads, interiors, count)
+            return np.hsplit(values + self._values(response.traces, condensed, count, condensation.starts), 2)
+
+        masses, energies = at(self._responses, inputs.data, count)
+        adjoint_masses, adjoint_energies = at(self._adjoints, adjoints.data, outputs)
+        residuals = self._values(inputs.loads, functions, count) - energies
+        values = self._values(functionals, functions, outputs)
+        of_mass, of_energy = np.vsplit(self.basis.restrict(condensed), 2)
+        return Couplings(residuals, masses, values, adjoint_energies, adjoint_masses), of_mass, of_energy
 
     def functions(
         self, c: np.ndarray, w: np.ndarray | None = None, of_adjoints: np.ndarray | None = None
@@ -104,10 +120,7 @@ class Ansatz:
 
     def plain_outputs(self, u: np.ndarray) -> np.ndarray:
         """ℓ of one function."""
-        values = np.zeros(len(self.adjoint_outputs))
-        for T, (keys, rows) in self._terminals.functionals.items():
-            values[keys] += rows @ u[self.mesh.dofs_of(T)]
-        return self.mesh.comm.allreduce(values)
+        return self._values(self._terminals.functionals, u[None], len(self.adjoint_outputs))[:, 0]
 
     def at_basis(self, loads: np.ndarray) -> np.ndarray:
         """The values of each load at the basis functions."""
@@ -125,15 +138,26 @@ class Ansatz:
         """Indexed [load, function]."""
         return self.mesh.comm.allreduce(loads @ functions.T)
 
-    def _at_basis(self, T: int, loads: np.ndarray) -> np.ndarray:
-        return self.basis.condensation[T].condense(loads) @ self.basis.traces[T].values.T
+    def _values(
+        self, rows: BrokenRows, vectors: np.ndarray, count: int, starts: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The products of rows with broken vectors, or with vectors whose subdomains have these starts."""
+        values, starts = np.zeros((count, len(vectors))), self.mesh.dof_starts if starts is None else starts
+        for T, (keys, own) in rows.items():
+            place = T - self.mesh.owned.start
+            values[keys] += own @ vectors[:, starts[place] : starts[place + 1]].T
+        return self.mesh.comm.allreduce(values)
 
     def _mixed(self, inputs: BrokenRows, w: np.ndarray) -> np.ndarray:
         return inputs.combined(w, self.mesh.dof_starts, self.mesh.owned.start)
 
-    def _no_couplings(self, columns: int) -> Couplings:
-        outputs, inputs = self._terminals.prescribed.shape
-        return Couplings(*(np.zeros((rows, columns)) for rows in (inputs, inputs, outputs, outputs, outputs)))
+    def _add(self, total: Couplings, T: int, local: Local) -> None:
+        """A subdomain's part of the couplings of the basis."""
+        columns, traces = self.basis.numbered[T]
+        keys = [local.u.keys] * 2 + [local.z.keys] * 3
+        values = self.basis.condensation[T].condense(np.concatenate(local.loads)) @ traces.T
+        for whole, rows, part in zip(total, keys, np.split(values, np.cumsum([*map(len, keys)])[:-1])):
+            whole[rows[:, None], columns] += part
 
     def _locals(self) -> Iterator[tuple[int, Local]]:
         inputs, functionals, adjoints, _ = self._terminals
@@ -150,11 +174,3 @@ class Ansatz:
                 adjoint_masses=M.times(z.values),
             )
             yield T, Local(u, z, loads)
-
-
-def _add(total: Couplings, local: Local, columns: np.ndarray, test: Callable[..., np.ndarray]) -> None:
-    """Add a subdomain's part. `test` gives the values of rows of loads at the functions of the columns."""
-    keys = [local.u.keys] * 2 + [local.z.keys] * 3
-    parts = np.split(test(np.concatenate(local.loads)), np.cumsum([*map(len, keys)])[:-1])
-    for whole, rows, part in zip(total, keys, parts):
-        whole[rows[:, None], columns] += part

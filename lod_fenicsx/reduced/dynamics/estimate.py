@@ -5,6 +5,7 @@ functions that the basis lacks. With them added, the run is repeated on its own 
 """
 
 from collections.abc import Callable, Iterator
+from math import ceil
 
 import numpy as np
 
@@ -160,25 +161,30 @@ def _enriched(ansatz: Ansatz, system: System, functions: np.ndarray, course: Cou
     """The system whose basis has these functions too, and the run's start in it."""
     pencil, tau = system.pencil, system.tau
     assert isinstance(pencil, SparsePencil)
-    sides, corners = np.zeros((2, len(functions), pencil.dim)), np.zeros((2, len(functions), len(functions)))
-    for first in range(0, len(functions), PROBES):
-        rows = slice(first, first + PROBES)
-        for i, times in enumerate((ansatz.mass, ansatz.energy)):
-            loads = times(functions[rows])
-            sides[i, rows], corners[i, rows] = ansatz.at_basis(loads), ansatz.products(loads, functions)
+    moments = ansatz.at_basis(initial := ansatz.mass(course.initial))
+    if not len(functions):
+        return system, Start(moments, course.start.weights)
+    blocks = np.array_split(functions, ceil(len(functions) / PROBES))  # One at a time, to save memory
+    of_blocks, *with_basis = zip(*map(ansatz.couplings_of, blocks))
+    sides = np.array([np.vstack(rows) for rows in with_basis])
+    corners = np.array(
+        [
+            np.vstack([ansatz.products(times(each), functions) for each in blocks])
+            for times in (ansatz.mass, ansatz.energy)
+        ]
+    )
 
     # A basis that is nearly the whole fine space spans some of the functions.
     side, corner = sides[0] + tau * sides[1], corners[0] + tau * corners[1]
     beyond = corner - side @ pencil.solve(tau, side).T
     mixes = on_root(pencil.comm, lambda: orthonormalising(beyond, corner.diagonal(), NEW))
     masses, energies = np.concatenate([mixes @ sides, mixes @ corners @ mixes.T], axis=2)
-    pairs = zip(ansatz.couplings, ansatz.couplings_of(functions))
-    couplings = Couplings(*(np.hstack([old, new @ mixes.T]) for old, new in pairs))
+    fields = zip(ansatz.couplings, *of_blocks)
+    couplings = Couplings(*(np.hstack([old, np.hstack(new) @ mixes.T]) for old, *new in fields))
     richer = System.of(
         pencil.extended(masses, energies), couplings, ansatz.feedthrough, system.is_load, system.is_flow, tau
     )
-    initial = ansatz.mass(course.initial)
-    moments = np.hstack([ansatz.at_basis(initial), ansatz.products(initial, functions) @ mixes.T])
+    moments = np.hstack([moments, ansatz.products(initial, functions) @ mixes.T])
     return richer, Start(moments, course.start.weights)
 
 
