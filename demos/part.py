@@ -1,4 +1,4 @@
-"""Steady heat flow in a part with bores and inclusions, on its one unstructured mesh, with all defaults.
+"""Steady heat flow in a part with bores and inclusions, by the basis on its one unstructured mesh.
 
 The large bore is hot, and the two small ones are cooled.
 """
@@ -60,7 +60,7 @@ u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 a, L = A * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, fem.Constant(part, 0.0) * v * ufl.dx
 bcs = [hold(1.0, *HOT), *(hold(0.0, *bore) for bore in COOLED)]
 
-problem = lod.LinearProblem(a, L, bcs=bcs)
+problem = lod.LinearProblem(a, L, bcs=bcs, layers=2)  # Without `layers`, it would give the fine solution.
 uh = problem.solve()
 
 space, reference = problem.space, fine_solution(a, L, bcs)
