@@ -27,12 +27,8 @@ TUNED = {
     "BoomerAMG": {"ksp_type": "cg", "pc_type": "hypre"}
     | {f"pc_hypre_boomeramg_{name}": value for name, value in BOOMERAMG.items()},
     "GAMG": {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.02} | SMOOTHER,
-    "BDDC": {
-        "ksp_type": "cg",
-        "pc_type": "bddc",
-        "pc_bddc_use_deluxe_scaling": True,
-        "pc_bddc_use_faces": True,
-    }
+    # Its subdomains are the ranks.
+    "BDDC": {"ksp_type": "cg", "pc_type": "bddc", "pc_is_use_stiffness_scaling": True}
     | {f"pc_bddc_{part}_pc_type": "cholesky" for part in ("dirichlet", "neumann")}
     | {f"pc_bddc_{part}_pc_factor_mat_solver_type": "cholmod" for part in ("dirichlet", "neumann")},
 }
@@ -45,6 +41,8 @@ class Rival:
         self.name, self._a, self._bcs, V = name, fem.form(a), bcs, a.arguments()[0].ufl_function_space()
         self.seconds = -time.perf_counter()
         self.matrix = petsc.create_matrix(self._a, "is" if name == "BDDC" else None)
+        if name == "BDDC":
+            self.matrix.fixISLocalEmpty(True)
         self._ksp = PETSc.KSP().create(V.mesh.comm)
         self._ksp.setOptionsPrefix("rival_")
         if name in ("GAMG", "BDDC") and V.dofmap.bs > 1:
@@ -62,6 +60,8 @@ class Rival:
         self.seconds -= time.perf_counter()
         self.matrix.zeroEntries()
         petsc.assemble_matrix(self.matrix, self._a, bcs=self._bcs).assemble()
+        if self.name == "BDDC":  # A rank's own matrix needs a diagonal at the Dirichlet dofs that it shares.
+            self.matrix.zeroRowsColumnsLocal(np.concatenate([bc.dof_indices()[0] for bc in self._bcs]))
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp.setOperators(self.matrix)
         self.seconds += time.perf_counter()

@@ -92,7 +92,9 @@ def loads_of(case, count):
     strains = [np.outer(*np.eye(3)[[i, j]]) for i in range(3) for j in range(i + 1)]
     if count == 1:
         return [case.L]
-    return [ufl.inner(fem.Constant(case.mesh, strain), ufl.grad(case.v)) * ufl.dx for strain in strains]
+    return [
+        case.A * ufl.inner(fem.Constant(case.mesh, strain), ufl.grad(case.v)) * ufl.dx for strain in strains
+    ]
 
 
 def coefficients(case, count):
@@ -155,7 +157,9 @@ def measure(job, size):
 def table(names, is_quick):
     header("Job", "Unknowns", "Ours", "How", "Error", "Rivals", "Ours over the best")
     for job in map(JOBS.get, names):
-        unknowns, seconds, rivals, error, iterations = measure(job, 6 if is_quick else job.size)
+        unknowns, seconds, rivals, error, iterations = measure(
+            job, min(job.size // 2, 12) if is_quick else job.size
+        )
         assert error <= TOLERANCE
         others = ", ".join(
             f"{name} {took:.3g} s" if took < np.inf else f"{name} fails" for name, took in rivals.items()

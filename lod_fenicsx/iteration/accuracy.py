@@ -14,6 +14,7 @@ from .systems import Direct, System
 
 SAFETY = 1.25
 BLOCK = 12  # So many loads are solved together. More would take memory, and save no more time.
+FLOOR = 1e-11  # No direct solve is tried for an error that round-off has left below this.
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -140,18 +141,22 @@ class FineSolver:
             size = np.maximum(correction.rest, noise) if isinstance(system, Direct) else correction.rest
             if np.all(np.maximum(size, noise) <= tolerance * variation):
                 break
-            if correction.has_stalled and self.systems.give_up_iterating():
-                system, previous = self.systems.best(stiffness), np.full(len(u), np.inf)
+            if correction.has_stalled and self.systems.can_solve_directly():
+                break
             # Round-off may have parted the residual from its recurrence, so start again from the true one.
             correction = self._correct(
                 system, loads, u, correction.lowest if correction.steps.any() else None
             )
-            size = correction.measure(tolerance * variation)
-            if np.all((size <= tolerance * variation) | (size > previous / 2) | (norm == 0)):
+            size = correction.measure(targets)
+            if not np.any((targets < size) & (size <= previous / 2) & (norm > 0)):
                 break
+        is_missed = (~(size <= max(tolerance, FLOOR) * norm) | correction.has_stalled) & (norm > 0)
+        if is_missed.any() and not isinstance(system, Direct) and self.systems.give_up_iterating():
+            later = self._improve(self.systems.best(stiffness), loads, u, tolerance, False)
+            return [each._replace(iterations=count) for each, count in zip(later, steps.tolist())]
         u[:] = [*map(stiffness.null_space.normalised, u)]
         reports = _reports(np.maximum(initial, size), size, norm, steps)
-        check_reached(max(reports, key=lambda each: np.nan_to_num(each.error, nan=np.inf)), tolerance)
+        check_reached(max(reports, key=lambda each: np.nan_to_num(each.error, nan=np.inf)), tolerance, np.inf)
         return reports
 
 
@@ -169,8 +174,11 @@ def _reports(initial: np.ndarray, size: np.ndarray, norm: np.ndarray, steps: np.
     return [Convergence(*each) for each in zip(*errors.tolist(), steps.tolist())]
 
 
-def check_reached(worst: Convergence, tolerance: float) -> None:
-    """Round-off may hide a tiny variation on a large offset. Only the plain error is promised."""
+def check_reached(worst: Convergence, tolerance: float, hopeless: float = 0.5) -> None:
+    """To miss the default only warns, unless the error is `hopeless`.
+
+    Round-off may hide a tiny variation on a large offset, so only the plain error is promised.
+    """
     if worst.error <= tolerance:
         return
     message = (
@@ -178,6 +186,6 @@ def check_reached(worst: Convergence, tolerance: float) -> None:
         f"{worst.iterations} iterations, where round-off stops them. That is about 1e-16 times the contrast, "
         "and more on very thin cells, or if a part hangs on a single node or edge. Ask for less."
     )
-    if not isinstance(tolerance, Default) or not worst.error < 0.5:
+    if not isinstance(tolerance, Default) or not worst.error < hopeless:
         raise RuntimeError(message)
     warn(message)

@@ -76,8 +76,11 @@ class Systems:
 
     def give_up_iterating(self) -> bool:
         """Tells whether a direct solve can take over."""
-        self._has_stalled = self._direct_cost() is not None
+        self._has_stalled = self.can_solve_directly()
         return self._has_stalled
+
+    def can_solve_directly(self) -> bool:
+        return self._direct_cost() is not None
 
     def check_memory(self) -> None:
         """Refuse a problem that fits in no way."""
