@@ -1,5 +1,6 @@
 """Which forms the method takes, and the parts into which it splits them."""
 
+from collections.abc import Iterable
 from numbers import Real
 
 import dolfinx
@@ -91,8 +92,8 @@ def part(form: ufl.Form, *kinds: str) -> ufl.Form | None:
     return ufl.Form(integrals) if integrals else None
 
 
-def reaction_forms(a: ufl.Form) -> list[ufl.Form]:
-    """a(1, v) for a 1 in each component, or no forms if the trial function has a derivative in every term.
+def reaction_forms(a: ufl.Form, motions: Iterable[fem.Function]) -> list[ufl.Form]:
+    """a(u, v) for each motion u, without its gradient. No forms if u has a derivative in every term.
 
     In a matrix, the round-off of the gradient terms hides a weak reaction. Here they are exactly zero.
     """
@@ -110,12 +111,9 @@ def reaction_forms(a: ufl.Form) -> list[ufl.Form]:
     reacting = [each for each in a.integrals() if u in extract_arguments(ufl.replace(each, without_gradient))]
     if not (terms := part(a, *{each.integral_type() for each in reacting})):
         return []
-    found, nothing = [], fem.Constant(V.mesh, 0.0)
-    for component in range(V.dofmap.index_map_bs):
-        one = fem.Function(V)  # With a Function and its gradient in place, the quadrature is that of a.
-        one.x.array[component :: V.dofmap.index_map_bs] = 1
-        found.append(ufl.replace(terms, {u: one, ufl.grad(u): nothing * ufl.grad(one)}))
-    return found
+    # With a Function and its gradient in place, the quadrature is that of a.
+    nothing = fem.Constant(V.mesh, 0.0)
+    return [ufl.replace(terms, {u: each, ufl.grad(u): nothing * ufl.grad(each)}) for each in motions]
 
 
 def centroid_form(a: ufl.Form, coefficient: ufl.core.expr.Expr | float | None) -> ufl.Form:

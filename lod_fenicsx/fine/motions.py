@@ -1,10 +1,12 @@
 """The rigid motions of each part of the domain, and which of them nothing holds."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 import scipy.linalg
+from dolfinx import fem
 
 from ..decomposition.parts import Parts
 from .assembler import Assembler
@@ -27,7 +29,7 @@ def _motions_along(x: np.ndarray, components: np.ndarray, block: int) -> np.ndar
 
 
 class Motions:
-    """The rigid motions of each part, and what holds them. All of it but `null_space` is topology."""
+    """The rigid motions of each part, and what holds them. All of it but `loose` is topology."""
 
     def __init__(self, assembler: Assembler, fixed: np.ndarray) -> None:
         self._assembler, self._fixed = assembler, fixed
@@ -55,25 +57,35 @@ class Motions:
             anchors[own[order[: self.count]]] = True
         return anchors
 
-    def null_space(self, K: BrokenMatrix, reactions: np.ndarray) -> NullSpace:
-        """The motions that neither the Dirichlet dofs nor the form hold."""
-        mesh = self._mesh
-        unheld = np.zeros(0)
-        if self._is_loose.any():
-            motions = self._at(np.arange(len(mesh.dofs)))
-            forces = self._forces(K, reactions, motions)
-            resisting = np.flatnonzero(
-                forces.any(axis=0)
-            )  # Such a row holds a motion as a Dirichlet dof would.
-            unheld = _unheld(self._held + self._grams(forces[:, resisting], resisting))
-        if not unheld.any():
-            return NullSpace(mesh, self.parts, self._fixed, *np.zeros((2, 0, len(mesh.dofs))))
+    def functions(self) -> Iterator[fem.Function]:
+        """The constants, and the rotations too unless Dirichlet dofs hold every part."""
+        count = self.count if self._is_loose.any() else self._mesh.block
+        yield from map(self._mesh.function, self._at(np.arange(len(self._fixed)))[:count])
 
-        projectors = unheld @ unheld.mT
+    def loose(self, K: BrokenMatrix, reactions: np.ndarray) -> tuple[NullSpace, NullSpace]:
+        """The motions that nothing holds, and those that only weak reactions or springs do.
+
+        `reactions` has the loads that such terms make of the first `functions`.
+        """
+        none = NullSpace(self._mesh, self.parts, self._fixed, *np.zeros((2, 0, len(self._fixed))))
+        if not self._is_loose.any():
+            return none, none
+        motions = self._at(np.arange(len(self._fixed)))
+        springs = np.zeros_like(motions)
+        if len(reactions):
+            springs[: len(reactions)] = reactions
+        strained = self._held + self._resistance(self._strain_forces(K, springs, motions))
+        free = _unheld(strained + self._resistance(springs))
+        null = self._null_space(free, motions) if free.any() else none
+        if not self._mesh.is_anywhere(springs.any()):
+            return null, none
+        vectors, forces = (mixed(self.parts, _unheld(strained), rows) for rows in (motions, springs))
+        return null, null.weakly_held(vectors * ~self._fixed, forces, np.abs(K.diagonal()))
+
+    def _null_space(self, free: np.ndarray, motions: np.ndarray) -> NullSpace:
+        projectors = free @ free.mT
         if self._latest is None or np.abs(projectors - self._latest[0]).max() > 1e-14:
-            vectors = mixed(self.parts, unheld, motions)
-            vectors[:, self._fixed] = 0
-            mass = self._assembler.new_mass()
+            vectors, mass = mixed(self.parts, free, motions) * ~self._fixed, self._assembler.new_mass()
             self._latest = projectors, NullSpace.spanned_by(self.parts, self._fixed, vectors, mass)
         return self._latest[1]
 
@@ -105,22 +117,28 @@ class Motions:
         x = (self.parts.x[nodes, : mesh.gdim] - self._centres[part]) / self._radii[part, None]
         return _motions_along(x, components, mesh.block)
 
-    def _forces(self, K: BrokenMatrix, reactions: np.ndarray, motions: np.ndarray) -> np.ndarray:
-        """K times the motions, with zeros in place of round-off."""
-        mesh = self._mesh
-        if mesh.block == 1:
-            return reactions
-        blur = np.zeros_like(motions)  # Rotations carry the round-off of the coordinates.
-        reach = np.abs(self.parts.x).max(axis=1) + 4 * self.parts.mismatch / NOISE
-        blur[mesh.block :] = reach.repeat(mesh.block) / self._radii[self.parts.part] + 1
-        forces, terms = K.times(motions), K.having(np.abs(K.entries.joined())).times(np.abs(motions) + blur)
-        terms += (1 + mesh.cancelled) * np.abs(K.diagonal())  # Entries may themselves be round-off.
-        forces[np.abs(forces) <= NOISE * mesh.V.ufl_element().degree ** 2 * terms] = 0
-        # A weak spring drowns in that round-off. Lumped at its node, it is known exactly.
-        weak = np.flatnonzero(reactions.any(axis=0) & ~forces.any(axis=0))
-        at_nodes = motions.reshape(len(motions), -1, mesh.block)[:, weak // mesh.block]
-        forces[:, weak] = np.vecdot(at_nodes, reactions[:, weak].T)
+    def _strain_forces(self, K: BrokenMatrix, springs: np.ndarray, motions: np.ndarray) -> np.ndarray:
+        """What the gradient terms make of the motions, with zeros in place of round-off."""
+        mesh, forces, turns = self._mesh, np.zeros_like(motions), motions[self._mesh.block :]
+        if len(turns):
+            reach = np.abs(self.parts.x).max(axis=1) + 4 * self.parts.mismatch / NOISE
+            blur = reach.repeat(mesh.block) / self._radii[self.parts.part] + 1  # from that of the coordinates
+            terms = K.having(np.abs(K.entries.joined())).times(np.abs(turns) + blur)
+            terms += (1 + mesh.cancelled) * np.abs(K.diagonal())  # Entries may themselves be round-off.
+            found = K.times(turns) - springs[mesh.block :]
+            forces[mesh.block :] = found * (np.abs(found) > NOISE * mesh.V.ufl_element().degree ** 2 * terms)
         return forces
+
+    def _resistance(self, forces: np.ndarray) -> np.ndarray:
+        """A row with a force holds a motion as a Dirichlet dof would, unless the force is round-off.
+
+        It is that at the corners of a quadratic cell, whose functions have no mean.
+        """
+        sizes, starts = np.abs(forces).max(axis=0), self._mesh.dof_starts
+        largest = np.maximum.reduceat(sizes.reshape(-1, self._mesh.block), starts[:-1] // self._mesh.block)
+        level = 1e-12 * largest.repeat(np.diff(starts) // self._mesh.block, axis=0).ravel()
+        resisting = np.flatnonzero(sizes > level * (self._mesh.block > 1))
+        return self._grams(forces[:, resisting], resisting)
 
     def _grams(self, columns: np.ndarray, dofs: np.ndarray) -> np.ndarray:
         """For each part, the Gram matrix of the normalised columns that belong to its dofs."""

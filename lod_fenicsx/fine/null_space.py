@@ -7,9 +7,13 @@ from ..decomposition.broken import Decomposition, unrolled
 from ..decomposition.parts import Parts
 from .matrix import BrokenMatrix
 
+WEAK = 1e-8  # a motion's energy, as a share of the terms that cancel in it
+
 
 class NullSpace:
     """Each part of the domain has a few null vectors, or none. They are orthonormal in L².
+
+    The class also holds such motions in other products: a mass, or the energy of weak springs.
 
     Attributes:
         size: Their number in all parts.
@@ -29,19 +33,30 @@ class NullSpace:
         cls, parts: Parts, fixed: np.ndarray, vectors: np.ndarray, mass: BrokenMatrix
     ) -> "NullSpace":
         """Those combinations of some rows that have mass, orthonormal in it."""
-        mesh, moments = mass.mesh, mass.times(vectors)
-        gram = [[np.bincount(parts.part, v * m, parts.count) for v in vectors] for m in moments]
-        terms = np.bincount(parts.part, np.abs(mass.diagonal()) * np.sum(vectors**2, axis=0), parts.count)
-        norms, mixes = np.linalg.eigh(mesh.comm.allreduce(np.array(gram, float)).T)
-        round_off = 1e-14 * mesh.comm.allreduce(terms.astype(float))[:, None]
-        if np.any(norms < -100 * round_off):
+        moments = mass.times(vectors)
+        gram, terms = (
+            _grams(mass.mesh, parts, vectors, each) for each in (moments, np.abs(mass.diagonal()) * vectors)
+        )
+        round_off = 1e-14 * np.einsum("pii->p", terms)[:, None]
+        if np.any(np.linalg.eigvalsh(gram) < -100 * round_off):
             raise ValueError(
                 "The form m is negative for a motion that nothing holds. Add Dirichlet conditions."
             )
-        is_real = norms > round_off
-        mixes *= np.divide(1, np.abs(norms) ** 0.5, out=np.zeros_like(norms), where=is_real)[:, None]
-        mixes = mixes[:, :, is_real.any(axis=0)]
-        return cls(mesh, parts, fixed, mixed(parts, mixes, vectors), mixed(parts, mixes, moments))
+        mixes = _orthonormal(gram, round_off)
+        return cls(mass.mesh, parts, fixed, mixed(parts, mixes, vectors), mixed(parts, mixes, moments))
+
+    def weakly_held(self, vectors: np.ndarray, forces: np.ndarray, diagonal: np.ndarray) -> "NullSpace":
+        """The combinations of some motions whose energy is not zero, but so small that round-off would tell.
+
+        They are orthonormal in the energy, and their moments are their `forces`.
+        """
+        mesh, parts = self._mesh, self.parts
+        scales = np.einsum("pii->p", _grams(mesh, parts, vectors, diagonal * vectors))[:, None]
+        vectors = np.array([*map(self.normalised, vectors)])
+        mixes = _orthonormal(_grams(mesh, parts, vectors, diagonal * vectors), 1e-13 * scales)
+        energies = mixes.mT @ _grams(mesh, parts, vectors, forces) @ mixes
+        mixes = mixes @ _orthonormal(energies, 1e-15 * np.einsum("pii->p", energies)[:, None], WEAK)
+        return NullSpace(mesh, parts, self._fixed, mixed(parts, mixes, vectors), mixed(parts, mixes, forces))
 
     def orthonormal_in(self, mass: BrokenMatrix) -> "NullSpace":
         """The same motions, with another mass in place of L²."""
@@ -115,11 +130,22 @@ class NullSpace:
 
     def less_sink(self, load: np.ndarray) -> np.ndarray:
         """The same for a residual, of which even the least counts."""
-        return load - self._combine(self.totals(load), self.moments) if self.size else load
+        return load - self.load(self.totals(load)) if self.size else load
 
     def normalised(self, u: np.ndarray) -> np.ndarray:
         """A function less its mean, or its rigid motion."""
-        return u - self._combine(self._sums(self.moments * u), self.vectors) if self.size else u
+        return u - self.motion(self.amounts(u)) if self.size else u
+
+    def amounts(self, u: np.ndarray) -> np.ndarray:
+        """How much of each vector a function holds, indexed [row, part]."""
+        return self._sums(self.moments * u)
+
+    def motion(self, amounts: np.ndarray) -> np.ndarray:
+        return self._combine(amounts, self.vectors)
+
+    def load(self, amounts: np.ndarray) -> np.ndarray:
+        """The moment of that motion."""
+        return self._combine(amounts, self.moments)
 
     def pins(self, dofs: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Marks as few of some broken dofs as hold the null space, and heavy ones first: a pivoted QR."""
@@ -155,3 +181,17 @@ def mixed(parts: Parts, mixes: np.ndarray, rows: np.ndarray) -> np.ndarray:
     if parts.count == 1:
         return mixes[0].T @ rows
     return np.sum([mixes[parts.part, k].T * row for k, row in enumerate(rows)], axis=0)
+
+
+def _grams(mesh: Decomposition, parts: Parts, functions: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """For each part, the products of some rows with as many others."""
+    sums = [[np.bincount(parts.part, u * load, parts.count) for u in functions] for load in loads]
+    return mesh.comm.allreduce(np.array(sums, float)).T
+
+
+def _orthonormal(grams: np.ndarray, least: np.ndarray, most: float = np.inf) -> np.ndarray:
+    """For each Gram matrix, orthonormal columns from its eigenvalues in a range, and zeros for the others."""
+    norms, mixes = np.linalg.eigh(grams)
+    is_kept = (np.maximum(least, 0) < norms) & (norms < most)
+    mixes *= np.divide(1, np.abs(norms) ** 0.5, out=np.zeros_like(norms), where=is_kept)[:, None]
+    return mixes[:, :, is_kept.any(axis=0)]

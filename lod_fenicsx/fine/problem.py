@@ -37,7 +37,9 @@ class FineProblem:
             self.dirichlet = Dirichlet(mesh, bcs)
             self.fixed = self.dirichlet.fixed
             self.motions = Motions(assembler, self.fixed)
-            self._reactions = [Load(assembler, form, "a") for form in reaction_forms(a)]
+            self._reactions = [
+                Load(assembler, form, "a") for form in reaction_forms(a, self.motions.functions())
+            ]
         self._stiffness: Stiffness | None = None
         self._geometry = stamp(mesh.V.mesh.geometry.x)
 

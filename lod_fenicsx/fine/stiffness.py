@@ -31,8 +31,10 @@ class Stiffness:
         summaries: np.ndarray,
         reactions: np.ndarray,
     ) -> None:
+        """`reactions` may go on with the rotations."""
         self.mesh, self.fixed, self._motions = blocks.mesh, fixed, motions
         self.blocks, self.summaries, self.stamps = blocks, summaries, summaries["stamp"].copy()
+        self._springs, reactions = reactions, reactions[: self.mesh.block]
         self.reacts = self.mesh.is_anywhere(reactions.any())
         self.reactions = reactions if self.reacts else np.zeros((self.mesh.block, len(fixed)))
 
@@ -46,10 +48,28 @@ class Stiffness:
         """That of the diagonal. The shapes and the number of the cells at a dof add to the coefficient's."""
         return float(self.summaries["largest"].max() / self.summaries["least"].min())
 
-    @cached_property
+    @property
     def null_space(self) -> NullSpace:
         """Its first use is collective."""
-        return self._motions.null_space(self.blocks, self.reactions)
+        return self._loose[0]
+
+    @property
+    def weak(self) -> NullSpace:
+        """The rigid motions that only weak reactions or springs hold, orthonormal in the energy.
+
+        The matrix's round-off would hide their forces, so they are kept out of its products.
+        """
+        return self._loose[1]
+
+    @cached_property
+    def _loose(self) -> tuple[NullSpace, NullSpace]:
+        return self._motions.loose(self.blocks, self._springs)
+
+    def settled(self, load: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """u with the weakly held motion that balances a load, and without any that nothing holds."""
+        if self.weak.size:
+            u = self.weak.normalised(u) + self.weak.motion(self.weak.totals(load))
+        return self.null_space.normalised(u)
 
     def split_offset(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A constant without energy that can be taken out of Dirichlet values, and what is left of them."""
@@ -60,8 +80,11 @@ class Stiffness:
 
     def times(self, u: np.ndarray) -> np.ndarray:
         """The broken load a(u, ·). An offset, such as the ambient pressure, adds no round-off to it."""
-        offset = self.offset(u)
-        product = self.blocks.times_precisely(self.less(u, offset))
+        rest, amounts = self._without_weak(u)
+        offset = self.offset(rest)
+        product = self.blocks.times_precisely(self.less(rest, offset))
+        if amounts.size:
+            product += self.weak.load(amounts)
         return product + offset @ self.reactions if offset.any() and self.reacts else product
 
     def residual(self, load: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -70,12 +93,13 @@ class Stiffness:
 
     def energy(self, u: np.ndarray) -> float:
         """The energy norm of a broken function."""
+        u, amounts = self._without_weak(u)
         offset = self.offset(u)
         rest = self.less(u, offset)
         total = rest @ self.blocks.times(rest)
         if offset.any() and self.reacts:
             total += offset @ self.reactions @ (u + rest)
-        return float(abs(self.mesh.comm.allreduce(total)) ** 0.5)
+        return float((abs(self.mesh.comm.allreduce(total)) + np.sum(amounts**2)) ** 0.5)
 
     def norms(self, u: np.ndarray) -> tuple[float, float]:
         """The energy norms of u, and of u less its nearest constant. Round-off on a constant is nothing."""
@@ -94,9 +118,12 @@ class Stiffness:
 
     def round_off(self, u: np.ndarray) -> float:
         """The share of u's energy that rounding the matrix could at worst change."""
-        rest = self.less(u, self.offset(u))
-        terms = self.mesh.comm.allreduce(self.diagonal @ rest**2)
-        return float(np.finfo(float).eps * terms / (self.energy(u) ** 2 or np.inf))
+        rest = self._without_weak(u)[0]
+        rest = self.less(rest, self.offset(rest))
+        terms = self.mesh.comm.allreduce(np.array([self.diagonal @ rest**2, self.diagonal @ u**2]))
+        of_rest, of_all = terms / (self.energy(u) ** 2 or np.inf)
+        # A huge motion on weak springs leaves few digits for the strains.
+        return float(np.finfo(float).eps * max(of_rest, of_all**0.5 if self.weak.size else 0))
 
     def offset(self, u: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
         """For each component, the value in u's range that is nearest to zero, or 0 if that is no offset."""
@@ -112,3 +139,10 @@ class Stiffness:
 
     def less(self, u: np.ndarray, constant: np.ndarray) -> np.ndarray:
         return (u.reshape(-1, self.mesh.block) - constant).ravel() if constant.any() else u
+
+    def _without_weak(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """u less its weakly held motions, and how much of each that is."""
+        if not self.weak.size:
+            return u, np.zeros(0)
+        amounts = self.weak.amounts(u)
+        return u - self.weak.motion(amounts), amounts

@@ -87,14 +87,21 @@ class FineSolver:
         is_cold: bool = False,
     ) -> tuple[np.ndarray, list[Convergence]]:
         """From functions that have the right Dirichlet values, in place."""
-        reports = []
+        reports, balanced = [], loads
+        if stiffness.weak.size:  # No factor resolves these motions. They are found apart, from the loads.
+            balanced, u[:] = (
+                np.array([*map(stiffness.weak.less_sink, loads)]),
+                [*map(stiffness.weak.normalised, u)],
+            )
         for first in range(0, len(loads), BLOCK):
             system, rows = (
                 self.systems.best(stiffness, max(expected, len(loads) - first)),
                 slice(first, first + BLOCK),
             )
             with self._monitor.phase("direct solve" if isinstance(system, Direct) else "iteration"):
-                reports += self._improve(system, loads[rows], u[rows], tolerance, is_cold)
+                reports += self._improve(system, balanced[rows], u[rows], tolerance, is_cold)
+        for load, each in zip(loads, u):
+            each[:] = stiffness.settled(load, each)
         return u, reports
 
     def estimate(self, stiffness: Stiffness, load: np.ndarray, u: np.ndarray) -> Estimate:
@@ -103,7 +110,10 @@ class FineSolver:
         (size,) = correction.measure()
         if correction.has_stalled and self.systems.give_up_iterating():
             return self.estimate(stiffness, load, u)
-        norms = stiffness.norms(u + correction.functions()[0])
+        exact = stiffness.settled(load, u + correction.functions()[0])
+        if stiffness.weak.size:
+            size = np.hypot(size, np.linalg.norm(stiffness.weak.amounts(exact - u)))
+        norms = stiffness.norms(exact)
         return Estimate(*(float(size / norm) if norm else 0.0 for norm in norms))
 
     def _correct(
@@ -111,6 +121,7 @@ class FineSolver:
     ) -> Correction:
         stiffness = system.stiffness
         residuals = [stiffness.null_space.less_sink(stiffness.residual(*pair)) for pair in zip(loads, u)]
+        residuals = [*map(stiffness.weak.less_sink, residuals)]
         return Correction(system, np.array(residuals), self.systems.most_steps(), lowest)
 
     def _improve(
@@ -154,7 +165,6 @@ class FineSolver:
         if is_missed.any() and not isinstance(system, Direct) and self.systems.give_up_iterating():
             later = self._improve(self.systems.best(stiffness), loads, u, tolerance, False)
             return [each._replace(iterations=count) for each, count in zip(later, steps.tolist())]
-        u[:] = [*map(stiffness.null_space.normalised, u)]
         reports = _reports(np.maximum(initial, size), size, norm, steps)
         check_reached(max(reports, key=lambda each: np.nan_to_num(each.error, nan=np.inf)), tolerance, np.inf)
         return reports

@@ -190,7 +190,7 @@ class Method:
         with self.monitor.phase("coarse problem"):
             u = data + response.single(condensation)  # u_0 = g − Q_k g + R_k L
             u += self._coarse_solve(galerkin, stiffness.residual(whole(mesh, load), u))
-            return stiffness.null_space.normalised(stiffness.less(u, -offset))
+            return stiffness.settled(whole(mesh, load), stiffness.less(u, -offset))
 
     def _check_memory(self, condensation: Condensation | None = None) -> None:
         """Before the first build: at once, and again when the modes are known."""

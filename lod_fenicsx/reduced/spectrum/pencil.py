@@ -44,6 +44,8 @@ class Pencil:
 
     def metric(self, rows: np.ndarray) -> np.ndarray:
         """a(x, ·), quickly. It is an inner product for what `solve` gives."""
+        if self._stiffness.weak.size:
+            return self.forces(rows)
         return self._summed(self._stiffness.blocks.times(self.broken(rows)))
 
     def moments(self, rows: np.ndarray) -> np.ndarray:
