@@ -1,14 +1,14 @@
-"""The Laplacian's lowest eigenvalues on an L-shaped domain, from multiscale spaces of a few sizes.
+"""The Laplacian's lowest eigenvalues on an L-shaped domain, and those of multiscale spaces of a few sizes.
 
 The set-up is that of Målqvist and Peterseim, "Computation of eigenvalues by numerical upscaling".
 """
+
+import warnings
 
 import numpy as np
 import ufl
 from _common import COMM, report, report_files, require_positive, start
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import assemble_matrix
-from slepc4py import SLEPc
 
 import lod_fenicsx as lod
 from lod_fenicsx import plotting
@@ -24,27 +24,6 @@ def mesh_l_shape(level: int) -> mesh.Mesh:
     # Three corners on the two inner sides would pass that test, and lie outside.
     inside = mesh.compute_midpoints(square, 2, cells)[:, :2].min(axis=1) < 0
     return mesh.create_submesh(square, 2, cells[inside])[0]
-
-
-def fine_eigenvalues(a: ufl.Form, m: ufl.Form, bcs: list[fem.DirichletBC], count: int) -> np.ndarray:
-    """By SLEPc's shift and invert. Without mass, the Dirichlet dofs have infinite eigenvalues."""
-    stiffness, mass = (assemble_matrix(fem.form(form), bcs=bcs, diag=diag) for form, diag in ((a, 1), (m, 0)))
-    stiffness.assemble()
-    mass.assemble()
-    solver = SLEPc.EPS().create(COMM)
-    solver.setOperators(stiffness, mass)
-    solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    solver.setDimensions(count)
-    solver.setTolerances(1e-12)
-    solver.setTarget(0)
-    solver.st.setType("sinvert")
-    solver.st.ksp.pc.setType("cholesky")
-    solver.st.ksp.pc.setFactorSolverType("mumps")
-    solver.solve()
-    values = np.array([solver.getEigenvalue(i).real for i in range(count)])
-    for made in (solver, stiffness, mass):
-        made.destroy()
-    return values
 
 
 options = start(
@@ -64,14 +43,17 @@ a, m = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, u * v * ufl.dx
 fine.topology.create_connectivity(1, 2)
 bcs = [fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(fine.topology)), V)]
 
-exact = fine_eigenvalues(a, m, bcs, options.count)
+exact, modes = lod.MultiscaleSpace(a, bcs=bcs).eigenpairs(m, options.count, tolerance=1e-10)
+
+# The smallest spaces are too coarse on purpose.
+warnings.filterwarnings("ignore", "The basis does not resolve")
 levels = np.arange(1, options.coarse + 1)
 errors, dimensions = np.full((options.count, len(levels)), np.nan), []
 for column, level in enumerate(levels):
     space = lod.MultiscaleSpace(
         a, coarse_mesh=mesh_l_shape(level), bcs=bcs, interpolation="clement", layers=None
     )
-    values, modes = space.eigenpairs(m, min(options.count, space.dim))
+    values, _ = space.eigenpairs(m, min(options.count, space.dim))
     errors[: len(values), column] = values / exact[: len(values)] - 1
     dimensions.append(space.dim)
 

@@ -85,8 +85,8 @@ class Body:
         g = fem.Function(self.V)
         for bc in self.bcs:
             bc.set(g.x.array)
-        g = whole(g)
-        rhs = self.basis.T @ (assembled(self.L) - self.R @ g) - self._strained.T @ (self.K @ g)
+        g = np.where(self.fixed, whole(g), level := whole(g)[self.fixed].mean() if self.bcs else 0)
+        rhs = self.basis.T @ (assembled(self.L) - self.R @ g) - self._strained.T @ (self.K @ (g - level))
         u = g + self.basis @ scipy.linalg.cho_solve(scipy.linalg.cho_factor(self.matrix), rhs)
         return self._centred(u, self.M)
 
@@ -111,7 +111,7 @@ class Body:
     def flow(self):
         """Into the first condition, and the size of the terms that make it."""
         u, load = self.solution(), assembled(self.L)
-        forces = np.array([load, -self.K @ u, -self.R @ u]) * self.fixed
+        forces = np.array([load, -self.K @ (u - u.mean()), -self.R @ u]) * self.fixed
         terms = np.abs(forces).sum() + np.abs(load).sum() + 1e-8 * (np.abs(self.K) @ np.abs(u)).sum()
         return forces.sum(axis=0).reshape(-1, self.V.dofmap.bs).sum(axis=0), terms
 
@@ -244,4 +244,6 @@ if __name__ == "__main__":
             failures += 1
             if COMM.rank == 0:
                 print(f"Seed {seed}: {draw(seed, elements)}\n    {error!r}", flush=True)
+        if COMM.rank == 0 and seed % 50 == 49:
+            print(f"{failures} failures up to seed {seed}", flush=True)
     sys.exit(failures)

@@ -1,13 +1,14 @@
 """What DOLFINx allows, and its usual meshes and spaces never show."""
 
 import basix.ufl
+import dolfinx.fem.petsc
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from one_mesh import Case, apart, jittered
-from problems import COMM, grid, left, right
+from one_mesh import Case, apart, jittered, whole
+from problems import COMM, grid, left, raises_on_all_ranks, right
 from shapes import tensor_product_element
 
 import lod_fenicsx as lod
@@ -138,3 +139,38 @@ def test_a_truss_has_bars_without_stiffness_across_them(options, folder):
     problem.space.save(folder / "truss.lod")
     loaded = lod.MultiscaleSpace.load(folder / "truss.lod", case.a, bcs=case.bcs)
     assert case.error(loaded.solve(case.L, tolerance=1e-9)) < 1e-7
+
+
+def test_the_plain_call_gives_the_stresses_of_a_solid_with_a_soft_pad():
+    case = Case(
+        jittered("tetrahedron", (8, 3, 4)), A=lambda x: np.where(x[2] > 0.75, 3e6, 7e10), elastic=True
+    )
+    stresses, Q = [], case.A.function_space
+    for uh in (case.plain().solve(), case.plain(subdomains=6).solve(), case.fine_solution()):
+        deviator, stress = case.A * ufl.dev(ufl.sym(ufl.grad(uh))), fem.Function(Q)
+        stress.interpolate(
+            fem.Expression(ufl.sqrt(ufl.inner(deviator, deviator)), Q.element.interpolation_points)
+        )
+        stresses.append(whole(stress))
+    for material in (whole(case.A) < 1e9, whole(case.A) > 1e9):
+        *found, expected = (each[material] for each in stresses)
+        assert np.abs(found - expected).max() < 1e-4 * expected.max()
+
+
+def test_blocked_forms_are_refused_as_such():
+    case = Case(jittered(n=2))
+    W = ufl.MixedFunctionSpace(case.V, case.V.clone())
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a, L = ((u * v + u * q + p * v) * ufl.dx, (v + q) * ufl.dx)
+    with raises_on_all_ranks(ValueError, "blocked form"):
+        lod.LinearProblem(ufl.extract_blocks(a), ufl.extract_blocks(L))
+
+
+def test_the_preconditioner_serves_a_method_that_applies_its_transpose():
+    case = Case()
+    options = {"ksp_type": "bicg", "ksp_rtol": 1e-10, "ksp_max_it": 60, "ksp_error_if_not_converged": True}
+    problem = dolfinx.fem.petsc.LinearProblem(
+        case.a, case.L, bcs=case.bcs, petsc_options_prefix="transposed_", petsc_options=options
+    )
+    case.space(subdomains=9).precondition(problem.solver)
+    assert case.error(problem.solve()) < 1e-7

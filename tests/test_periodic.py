@@ -181,6 +181,8 @@ def test_eigenvalues_are_those_of_the_merged_matrices():
     exact = Merged(case, [0, 1]).values[:6]
     space = case.space(periodic=[0, 1], subdomains=9, mass=case.m, max_eigenvalue=exact[-1])
     assert space.eigenpairs(case.m, 6)[0] == pytest.approx(exact, rel=1e-2, abs=1e-8 * exact[-1])
+    plain = case.space(periodic=[0, 1])
+    assert plain.eigenpairs(case.m, 6)[0] == pytest.approx(exact, rel=1e-6, abs=1e-10 * exact[-1])
 
 
 @pytest.mark.slow

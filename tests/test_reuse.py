@@ -27,6 +27,7 @@ from problems import (
 import lod_fenicsx as lod
 
 pytestmark = ignore_coverage
+unresolved = pytest.mark.filterwarnings("ignore:The basis does not resolve")
 KINDS = [{}, {"source_degree": 1}, {"interpolation": "spectral"}]
 
 
@@ -163,6 +164,7 @@ def test_queries_of_a_pure_neumann_problem_must_balance():
 
 @pytest.mark.parametrize("options", KINDS)
 @pytest.mark.parametrize("dirichlet", [left, None])
+@unresolved
 def test_eigenpairs_are_those_of_the_projected_problem(options, dirichlet):
     case = Diffusion(nested_pair(n=3, ratio=6), A=rough(100), dirichlet=dirichlet)
     space, m = case.space(layers=1, **options), case.u * case.v * ufl.dx
@@ -174,6 +176,7 @@ def test_eigenpairs_are_those_of_the_projected_problem(options, dirichlet):
 
 
 @pytest.mark.slow
+@unresolved
 def test_equal_eigenvalues_are_all_found():
     case = Diffusion(nested_pair("quadrilateral", n=6), A=lambda x: 1 + 0 * x[0])
     space = case.space(layers=2)
@@ -248,6 +251,7 @@ def test_a_comparison_gives_what_single_solves_do():
 
 
 @pytest.mark.slow
+@unresolved
 def test_the_l_shaped_eigenvalues_of_numerical_upscaling():
     """Målqvist and Peterseim's set-up, with H = 1/2 and h = 1/128. The values are from a separate code."""
     meshes = []

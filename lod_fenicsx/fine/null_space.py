@@ -140,6 +140,10 @@ class NullSpace:
         """How much of each vector a function holds, indexed [row, part]."""
         return self._sums(self.moments * u)
 
+    def terms(self, diagonal: np.ndarray) -> np.ndarray:
+        """The weighted sum of each vector's squares, indexed [row, part]."""
+        return self._sums(self.vectors**2 * diagonal)
+
     def motion(self, amounts: np.ndarray) -> np.ndarray:
         return self._combine(amounts, self.vectors)
 

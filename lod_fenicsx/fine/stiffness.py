@@ -61,6 +61,11 @@ class Stiffness:
         """
         return self._loose[1]
 
+    @property
+    def weak_share(self) -> float:
+        """The least energy of such a motion, as a share of the terms that cancel in it. Without one, 1."""
+        return float(1 / self.weak.terms(self.diagonal).max(initial=1)) if self.weak.size else 1.0
+
     @cached_property
     def _loose(self) -> tuple[NullSpace, NullSpace]:
         return self._motions.loose(self.blocks, self._springs)

@@ -14,6 +14,7 @@ from ..multiscale.method import Method
 from ..multiscale.responses import Inputs, Response, stack
 from ..runtime.broken_rows import NO_ROWS, BrokenRows, total
 from ..runtime.matrices import Matrices
+from ..runtime.parallel import warn
 from ..runtime.rows import counting
 from ..runtime.versions import stamps_of_rows
 from .accurate_answers import Side, accurate_answers
@@ -21,6 +22,7 @@ from .queries import Query
 from .terminals import Input, InputList, Output, OutputList
 
 BATCH = 16  # outputs whose adjoint solutions are found together
+ROUND_OFF = 1e-12  # of the terms that cancel in an energy. The coarse matrix is shifted by a little less.
 
 
 class Terms(NamedTuple):
@@ -64,6 +66,11 @@ class Answers:
     def query(self) -> Query:
         """For the space's coefficient, and the current values of all other data."""
         method, mesh, stiffness = self._method, self._method.mesh, self._method.stiffness
+        if stiffness.weak_share < ROUND_OFF:
+            warn(
+                "A reaction, spring or Robin term is so weak that round-off in the basis may spoil the "
+                "answers to loads that do not balance. Give the query a `tolerance`."
+            )
         offset, boundary_values = stiffness.split_offset(method.problem.dirichlet.values())
         inputs, (vectors, adjoints) = self._inputs.read(boundary_values), self._outputs.read()
         responses, weights = method.complete([*map(Request, self._responses, (inputs, adjoints))])

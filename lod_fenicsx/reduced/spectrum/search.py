@@ -18,6 +18,7 @@ from .pencil import Pencil
 # The error of an eigenvalue is below the residual, and about its square unless another one is close.
 LEAST_RESIDUAL, MOST_RESIDUAL = 1e-8, 1e-5
 SPREAD = 1e3  # The errors of the solves swamp an eigenvalue that is so many times the lowest of its search.
+CLEAR = 1e3  # A mode can hide in the residual of another that is less than so many residuals away.
 SPARE_STEPS = 40  # A search takes about so many solves, and two more for each pair.
 MOST_RESTARTS = 100
 
@@ -26,12 +27,20 @@ def lowest_pairs(pencil: Pencil, count: int, tolerance: float) -> tuple[np.ndarr
     """Ascending eigenvalues, and rows of broken functions with m(u, u) = 1."""
     rigid, values = pencil.rigid.apart(count), np.zeros(0)
     wanted, residual = count - len(rigid), float(np.clip(tolerance, LEAST_RESIDUAL, MOST_RESIDUAL))
+    sharpening = 1.0
     while wanted:
-        new, modes = _search(pencil, max(wanted - len(values), 1), residual)
-        if not len(new) or np.count_nonzero(values < new[0] * (1 + tolerance / 2)) >= wanted:
+        new, modes = _search(pencil, max(wanted - len(values), 1), residual / 10, residual * sharpening)
+        if not len(new):
             break
-        pencil.add(modes)
-        values = np.append(values, new)
+        # How far the lowest new eigenvalue lies above the last one that is wanted
+        gap = new[0] / np.sort(values)[wanted - 1] - 1 if len(values) >= wanted else -1
+        if gap < -tolerance / 2:
+            pencil.add(modes)
+            values = np.append(values, new)
+        elif gap > CLEAR * residual or sharpening < 1:
+            break
+        else:
+            sharpening = 0.1 / CLEAR
     if len(values) < wanted:
         raise ValueError(
             f"There are only {len(rigid) + len(values)} eigenpairs, not {count}: the other functions have no "
@@ -42,11 +51,11 @@ def lowest_pairs(pencil: Pencil, count: int, tolerance: float) -> tuple[np.ndarr
     return np.append(np.zeros(len(rigid)), values[order]), functions
 
 
-def _search(pencil: Pencil, count: int, residual: float) -> tuple[np.ndarray, np.ndarray]:
-    """Some of the lowest pairs that are not known yet, or none if there are no more."""
+def _search(pencil: Pencil, count: int, accuracy: float, residual: float) -> tuple[np.ndarray, np.ndarray]:
+    """Some of the lowest pairs that are not known yet, if there are more. The solves have the `accuracy`."""
 
     def solve(loads: np.ndarray) -> np.ndarray:
-        return pencil.solve(loads, residual / 10, 2 * (count + SPARE_STEPS))
+        return pencil.solve(loads, accuracy, 2 * (count + SPARE_STEPS))
 
     start = solve(pencil.new_moments(solve(pencil.noise())))
     if not pencil.has_new_mass(start)[0]:
@@ -60,13 +69,22 @@ type Map = Callable[[np.ndarray], np.ndarray]
 
 
 class _Shell:
-    """A map of rows, as a matrix or a preconditioner for PETSc."""
+    """A map of rows, as a matrix or a preconditioner for PETSc.
 
-    def __init__(self, function: Map) -> None:
-        self._function = function
+    SLEPc cannot be destroyed once an exception has passed through it. So that is put aside, and the map
+    becomes the identity, with which the search soon ends.
+    """
+
+    def __init__(self, function: Map, failures: list[BaseException]) -> None:
+        self._function, self._failures = function, failures
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._function(x.array_r[None])[0]
+        y.array[:] = x.array_r
+        if not self._failures:
+            try:
+                y.array[:] = self._function(x.array_r[None])[0]
+            except BaseException as failure:
+                self._failures.append(failure)
 
     apply = mult
 
@@ -76,10 +94,11 @@ def _krylov_schur(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The largest 1/λ, descending, and their vectors."""
     comm, total = pencil.comm, pencil.unknowns.total
+    failures: list[BaseException] = []
     sizes = [(len(start), total)] * 2
     with (
-        destroying(PETSc.Mat().createPython(sizes, _Shell(pencil.new_moments), comm)) as M,
-        destroying(PETSc.Mat().createPython(sizes, _Shell(pencil.metric), comm)) as K,
+        destroying(PETSc.Mat().createPython(sizes, _Shell(pencil.new_moments, failures), comm)) as M,
+        destroying(PETSc.Mat().createPython(sizes, _Shell(pencil.metric, failures), comm)) as K,
         destroying(SLEPc.EPS().create(comm)) as eps,
         destroying(eps.getST()) as transformation,
         destroying(transformation.getKSP()) as ksp,
@@ -88,7 +107,7 @@ def _krylov_schur(
     ):
         ksp.setType("preonly")
         pc.setType("python")
-        pc.setPythonContext(_Shell(solve))
+        pc.setPythonContext(_Shell(solve, failures))
         eps.setOperators(M, K)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
@@ -98,6 +117,8 @@ def _krylov_schur(
         x.array[:] = start
         eps.setInitialSpace(x)
         eps.solve()
+        if failures:
+            raise failures[0]
         if not (found := eps.getConverged()):
             raise RuntimeError("The search for eigenvalues did not converge. Check that m is positive.")
         inverses, rows = np.empty(found), np.empty((found, len(start)))
