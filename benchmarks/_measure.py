@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from _cases import COMM, MUMPS, ROUGH_MULTIGRID, Case, Composite, solved, timed
+from _cases import COMM, MUMPS, Case, Composite, solved, timed
 
 import lod_fenicsx as lod
 from lod_fenicsx.correctors import fronts, plain
@@ -38,7 +38,7 @@ def job(name, scale):
         "paper": lambda: (pair(2, 16, 1024), {"layers": 3}),
         "small patches": lambda: (pair(2, 64, 512), {"layers": 2}),
         "hexahedra": lambda: (pair(3, 8, 64), {"layers": 1}),
-        "one mesh": lambda: (Composite("triangle", round(1024 * scale)), {}),
+        "one mesh": lambda: (Composite("triangle", round(1024 * scale)), {"layers": 2}),
         "quadrilaterals": lambda: (Composite("quadrilateral", round(1024 * scale)), {"tolerance": 1e-6}),
         "elasticity": lambda: (
             Composite("hexahedron", max(10, round(40 * scale)), 1e4, elastic=True),
@@ -94,12 +94,6 @@ def dgemm_rate(size=2000):
     return max(2 * size**3 / timed(lambda: matrix @ other)[0] for _ in range(3))
 
 
-def new_loads(case):
-    """The seconds of the first load to 1e-6 on a built space, and of a further one."""
-    space = case.space()
-    return [timed(lambda: space.solve(case.L, tolerance=1e-6))[0] for _ in range(2)]
-
-
 def main(name, scale, extras):
     if "cold" not in extras:
         small, options = job(name, WARM_UP)
@@ -113,28 +107,21 @@ def main(name, scale, extras):
     result = {
         "seconds": seconds,
         "memory": COMM.allgather(resident("VmHWM:")),
-        "forecast": forecasts[1],
+        "forecast": max(forecasts[:2], default=0),
         "flops": COMM.allgather(method_of(problem.space).work["flops"]),
         "sent": COMM.allgather(sum(map(sum, sent))),
         "phases": problem.space.timings,
         "kernels": sum(kernels),
     }
     if "plain" in extras:
-        result["plain"], result["dgemm"] = plain_seconds(problem.space), dgemm_rate()
+        result["plain"] = plain_seconds(problem.space)
     uh = problem.u
     del problem
     repeats = range(2 if "again" in extras else 1)
     result["best"] = min([seconds, *(timed(lambda: case.problem(**options).solve())[0] for _ in repeats[1:])])
-    if "loads" in extras:
-        result["loads"] = new_loads(case)
-    if "M" in extras:
-        result["M"] = min(timed(lambda: case.fine_problem(ROUGH_MULTIGRID).solve())[0] for _ in repeats)
     if "F" in extras:
-        direct = [timed(lambda: case.fine_problem(MUMPS).solve()) for _ in repeats]
-        result["F"], result["error"] = (
-            min(each[0] for each in direct),
-            lod.energy_error(case.a, uh, direct[0][1]),
-        )
+        result["F"], direct = timed(lambda: case.fine_problem(MUMPS).solve())
+        result["error"], result["dgemm"] = lod.energy_error(case.a, uh, direct), dgemm_rate()
     if COMM.rank == 0:
         print(json.dumps(result))
 

@@ -1,17 +1,18 @@
 """The time from a local change of the coefficient to a new output, against multigrid.
 
-python benchmarks/changes.py [--quick]
+python benchmarks/changes.py [--quick] [--one]
+
+With --one it changes a single subdomain in 2D, and prints JSON for speed.py.
 """
 
+import json
 import sys
 
 import numpy as np
 from _cases import ROUGH_MULTIGRID, Composite, header, row, timed
 from dolfinx import fem
 
-import lod_fenicsx as lod
-
-QUICK = "--quick" in sys.argv
+QUICK, ONE = "--quick" in sys.argv, "--one" in sys.argv
 
 
 def measure(cell, n, per_side, layers, counts):
@@ -45,8 +46,11 @@ def measure(cell, n, per_side, layers, counts):
     for _ in range(3):
         change(1)
         (mine, value), (fresh, (_, expected)) = timed(ours), timed(afresh)
-        runs.append([mine, fresh, timed(kept.solve)[0]])
+        runs.append([mine, fresh, 0 if ONE else timed(kept.solve)[0]])
     mine, fresh, warm = np.median(runs, axis=0)
+    if ONE:
+        print(json.dumps({"ours": mine, "fresh": fresh, "error": abs(value / expected - 1)}))
+        return
     name = f"{n}{'²³'[dim - 2]}, {per_side**dim} subdomains, k = {layers}"
     name += f"; the output is {abs(value / expected - 1):.0e} off"
     row(
@@ -64,18 +68,20 @@ def measure(cell, n, per_side, layers, counts):
         row("", count, f"{mine:.2f} s", "", f"{fresh / mine:.1f}", "", "")
 
 
-header(
-    "Mesh",
-    "Changed subdomains",
-    "Ours",
-    "BoomerAMG",
-    "Times faster",
-    "Kept preconditioner, warm start",
-    "Our set-up",
-)
+if not ONE:
+    header(
+        "Mesh",
+        "Changed subdomains",
+        "Ours",
+        "BoomerAMG",
+        "Times faster",
+        "Kept preconditioner, warm start",
+        "Our set-up",
+    )
 if QUICK:
     measure("quadrilateral", 64, 8, 2, [4])
 else:
-    lod.LinearProblem((warm := Composite("quadrilateral", 64)).a, warm.L, bcs=warm.bcs).solve()
+    Composite("quadrilateral", 64).problem(layers=2).solve()
     measure("quadrilateral", 1024, 32, 2, [4, 8, 16, 32])
-    measure("hexahedron", 64, 8, 1, [2, 4])
+    if not ONE:
+        measure("hexahedron", 64, 8, 1, [2, 4])

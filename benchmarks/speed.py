@@ -1,7 +1,6 @@
-"""The time and memory of whole solves, against DOLFINx. It starts its own MPI runs.
+"""The time and memory of multiscale solves, against DOLFINx. It starts its own MPI runs.
 
-F is the time of DOLFINx's LinearProblem with MUMPS Cholesky, and M that with CG and BoomerAMG to 1e-6, on one
-rank and in the same process. Each side counts the better of two solves.
+F is the time of DOLFINx's LinearProblem with MUMPS Cholesky, on one rank and in the same process.
 Run nothing else meanwhile, except with --ranks, which measures no time.
 """
 
@@ -16,6 +15,7 @@ from pathlib import Path
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--quick", action="store_true", help="meshes 8 times coarser, to try the script")
+parser.add_argument("--more", action="store_true", help="also the plain patch solver, and compiling")
 parser.add_argument("--berea", metavar="FILE", help="a scan with the labels 0 and 255, for its row")
 parser.add_argument("--spe10", metavar="FILE", help="the permeabilities of SPE10's model 2, for its row")
 parser.add_argument("--scaling", action="store_true", help="instead: two ranks, and four million unknowns")
@@ -64,26 +64,29 @@ def compiling(job):
 def speed():
     header("Case", "Ours", "Theirs", "Ratio")
     runs = {}
-    for job, case, extras in [
-        ("paper", "the paper's size: triangles, 16 and 1024, k = 3", ["plain"]),
-        ("small patches", "small patches: triangles, 64 and 512, k = 2", []),
-        ("hexahedra", "hexahedra, 8 and 64, k = 1", []),
-        ("one mesh", "one mesh of 1024² × 2 triangles, all defaults; error {error:.0e}", ["M"]),
-        ("elasticity", "elasticity, 40³ hexahedra, contrast 1e4, `tolerance=1e-4`; error {error:.0e}", []),
+    for job, case in [
+        ("paper", "the paper's size: triangles, 16 and 1024, k = 3"),
+        ("small patches", "small patches: triangles, 64 and 512, k = 2"),
+        ("hexahedra", "hexahedra, 8 and 64, k = 1"),
+        ("one mesh", "one mesh of 1024² × 2 triangles, `layers=2`"),
     ]:
-        run = runs[job] = measure(job, "F", "again", *extras)
-        compare(case.format(**run), run["best"], run, *(unit for unit in "FM" if unit in run))
-    run = runs["quadrilaterals"] = measure("quadrilaterals", "loads", "M", "again")
-    compare("1024² quadrilaterals, `tolerance=1e-6`", run["best"], run, "M")
-    compare("the same, a new load on a built space", run["loads"][0], run, "M")
-    compare("the same, each further load", run["loads"][1], run, "M")
+        run = runs[job] = measure(job, "F", *["plain"] * (options.more and job == "paper"))
+        compare(f"{case}; error {run['error']:.0e}", run["seconds"], run, "F")
+    run = last_line("changes.py", "--one", *["--quick"] * options.quick)
+    case = f"from a local change in 2D to a new output, which is {run['error']:.0e} off"
+    row(
+        case,
+        f"{run['ours']:.2f} s",
+        f"BoomerAMG = {run['fresh']:.1f} s",
+        f"{run['fresh'] / run['ours']:.1f} times sooner",
+    )
     if options.berea:
         run = last_line("files.py", options.berea, "--phases", "0=0.01", "255=1", "--quiet")
         compare("`solve` on the Berea cube", run["seconds"], run, "multigrid")
     if options.spe10:
         run = last_line("files.py", options.spe10, "--size", 1200, 2200, 170, "--quiet")
         compare(f"`solve` on all of SPE10; peak {run['memory']:.1f} GiB", run["seconds"], run, "multigrid")
-    if not options.quick:
+    if options.more:
         row("compiling on first use, on one mesh", f"{compiling('one mesh'):.0f} s", "", "")
         row("the same, with the paper's operators", f"{compiling('paper'):.0f} s", "", "")
     profile(runs)
@@ -98,11 +101,10 @@ def profile(runs):
     row("patch flops, over DGEMM's rate", *(f"{rate:.0%}" if rate else "" for rate in rates))
     row("peak GiB", *(f"{run['memory'][0]:.2f}" for run in runs.values()))
     row("its forecast, over that", *(f"{run['forecast'] / run['memory'][0]:.2f}" for run in runs.values()))
-    print(
-        f"\nDGEMM runs at {paper['dgemm'] / 1e9:.0f} GFlop/s. The paper's case takes "
-        f"{paper['flops'][0] / 1e9:.0f} GFlop, and is {paper['plain'] / paper['best']:.0f} times as fast "
-        "as the plain patch solves alone."
-    )
+    print(f"\nDGEMM runs at {paper['dgemm'] / 1e9:.0f} GFlop/s.")
+    print(f"The paper's case takes {paper['flops'][0] / 1e9:.0f} GFlop.")
+    if options.more:
+        print(f"It is {paper['plain'] / paper['seconds']:.0f} times as fast as the plain patch solves alone.")
 
 
 def scaling():

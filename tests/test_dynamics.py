@@ -9,7 +9,7 @@ import scipy.io
 import scipy.linalg
 import ufl
 from dolfinx import fem
-from one_mesh import Case, assembled, from_whole, islands, jittered, whole
+from one_mesh import Case, assembled, dense, from_whole, islands, jittered, whole
 from problems import boundary_dofs, interpolated, left, raises_on_all_ranks, right, rough
 
 import lod_fenicsx as lod
@@ -290,3 +290,26 @@ def test_a_model_beyond_its_range_warns(small, use):
 def test_what_is_refused(small, slip, cause):
     with raises_on_all_ranks(ValueError, cause):
         slip(small)
+
+
+@pytest.mark.slow
+def test_a_range_that_fills_the_soft_parts_loses_no_more_and_keeps_the_eigenvalues():
+    """The basis is then nearly dependent. A narrow bump on stiff islands is beyond any of these ranges."""
+    case = Case(jittered(n=24), A=islands(1e4))
+    m, inner = ufl.inner(case.u, case.v) * ufl.dx, np.ix_(~case.fixed(), ~case.fixed())
+    bump = fem.Function(case.V)
+    bump.interpolate(lambda x: np.exp(-((x[0] - 0.5) ** 2 + (x[1] - 0.4) ** 2) / 0.08**2))
+    M = assembled(m)
+    values, lost = 1 / scipy.linalg.eigh(M[inner], assembled(case.a)[inner], eigvals_only=True)[::-1], []
+    for top in values[[3, 30, 90]]:
+        space = case.space(subdomains=4, mass=m, max_eigenvalue=top)
+        with pytest.warns(UserWarning, match="is lost"):
+            run = space.model([case.L], [case.L]).heat([0, 1e-12], lambda t: [0], bump)
+        missing = whole(run.function(1)) - whole(bump)
+        lost.append(missing @ M @ missing)
+        B, free = dense(space.basis_matrix()), whole(bump) * ~case.fixed()
+        root = np.linalg.cholesky(M).T
+        least = np.linalg.norm(root @ (free - B @ np.linalg.lstsq(root @ B, root @ free)[0]))
+        assert lost[-1] <= 1.02 * least**2
+    assert lost[-1] < lost[0]
+    assert np.allclose(space.eigenpairs(m, 10)[0], values[:10], rtol=1e-5)

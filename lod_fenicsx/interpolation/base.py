@@ -22,6 +22,9 @@ class Spectral(Interpolation):
     w_T(ψ, ·). A subdomain has its constant or its rigid motions with λ = 0, and further small λ for each
     further inclusion or channel in it.
 
+    The constraints are relaxed: C q = ρ μ. With the hats of a coarse mesh, ρ is the attribute `relaxation`,
+    0.1. Without hats ρ is 0.25. A subclass that sets another `relaxation` gets that in both cases.
+
     Args:
         cutoff: Modes with λ below this are kept. A larger one gives a larger space and a faster decay.
     """
@@ -32,6 +35,8 @@ class Spectral(Interpolation):
     def __post_init__(self) -> None:
         if not 0 < self.cutoff < np.inf:
             raise ValueError(f"cutoff must be a positive number, not {self.cutoff}.")
+        if not 0 < self.relaxation < np.inf:
+            raise ValueError(f"relaxation must be a positive number, not {self.relaxation}.")
 
 
 class NodeVariables(Interpolation):

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from ..condensation.elimination import NOT_DEFINITE
+from ..runtime.inverse import definite_defaults
 from ..runtime.parallel import on_root, share
-from ..runtime.petsc import Options, Owner, Solver
+from ..runtime.petsc import DEFINITE, Options, Owner, Solver, destroying, has_options
 from .projection import distributed
 
 # Of an energy, relative to the terms that cancel in it. The first that makes the matrix definite is taken.
@@ -27,12 +28,11 @@ class Factor:
         prefix: str,
         defaults: Options,
         options: Options | None = None,
-        own: slice | None = None,
     ) -> None:
-        """`own` is this rank's share of a vector. By default all are even."""
         self._comm, self._team = comm, MPI.COMM_SELF if dim <= SMALL else comm
-        self._own = own or share(comm, dim)
-        self._rows = self._own if self._team is comm else slice(0, dim)
+        self._rows = share(self._team, dim)
+        if defaults is DEFINITE and not has_options(prefix, options):
+            defaults = definite_defaults(self._team)
         self._solver = Solver(self._team, "the coarse problem", prefix, defaults, options)
         self._owner = Owner(self._team, self._solver.close)
 
@@ -47,9 +47,9 @@ class Factor:
             scales = np.repeat(self._scale, np.diff(part.indptr)) * self._scale[part.indices]
             scaled = sp.csr_array((scales * part.data, part.indices, part.indptr), shape=part.shape)
             filler = np.where(diagonal > 0, added * self._scale**2, 1) * (self._team.rank == 0)
-            with self._solver.configured():
-                self._solver.factorise(distributed(self._team, scaled + sp.diags_array(filler), self._rows))
-                return not self._solver.negative_pivots()
+            matrix = distributed(self._team, scaled + sp.diags_array(filler))
+            with destroying(matrix), self._solver.configured():
+                return self._solver.factorise_definite(matrix)
 
         return self._in_team(work)
 
@@ -65,12 +65,6 @@ class Factor:
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         """For whole vectors."""
         return self._in_team(lambda: np.hstack(self._team.allgather(self._solve(rhs[:, self._rows]))))
-
-    def solve_share(self, rhs: np.ndarray) -> np.ndarray:
-        """For this rank's share of them. Only small ones are ever whole on a rank."""
-        if self._team is self._comm:
-            return self._solve(rhs)
-        return self.solve(np.hstack(self._comm.allgather(rhs)))[:, self._own]
 
     def _solve(self, rhs: np.ndarray) -> np.ndarray:
         with self._solver.configured() if self._solver.has_options else nullcontext():

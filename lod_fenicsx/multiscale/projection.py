@@ -15,7 +15,7 @@ from ..runtime.compiled import compiled, matrix_at, unsigned
 from ..runtime.matrices import ADDRESS, HEIGHT, WIDTH, Matrices
 from ..runtime.parallel import share
 from ..runtime.petsc import destroying, summed_matrix
-from ..runtime.rows import Ragged, is_among, places_in
+from ..runtime.rows import Ragged, is_among, places_in, starts_of
 from .basis import Basis
 
 
@@ -46,11 +46,27 @@ class Energies(NamedTuple):
         rows = coarse_matrix(basis.dim, new, traces.on(new.subdomains), blocks)
         if old is None or is_new.all():
             return cls(basis.keys, rows, terms)
-        kept = np.flatnonzero(~is_new)
-        places = places_in(basis.keys[kept], old.keys)
-        carry = sp.csr_array((np.ones(len(kept)), (kept, places)), shape=(basis.dim, len(old.keys)))
-        mirrored = sp.diags_array(1.0 * ~is_new) @ rows.T
-        return cls(basis.keys, carry @ old.matrix @ carry.T + rows + mirrored, terms + carry @ old.terms)
+        # Every step keeps the entries of a row in order, which spares the factorisation a sort.
+        places = places_in(old.keys, basis.keys)
+        is_kept = np.append(~is_new, False)[places]
+        terms[places[is_kept]] += old.terms[is_kept]
+        mirrored = _renumbered(rows.T.tocsr(), np.arange(basis.dim), ~is_new, is_new, basis.dim)
+        return cls(
+            basis.keys,
+            _renumbered(old.matrix, places, is_kept, is_kept, basis.dim) + (rows + mirrored),
+            terms,
+        )
+
+
+def _renumbered(
+    matrix: sp.csr_array, places: np.ndarray, rows: np.ndarray, columns: np.ndarray, dim: int
+) -> sp.csr_array:
+    """The marked rows and columns, moved to ascending places in a matrix of another dimension."""
+    is_taken = rows.repeat(np.diff(matrix.indptr)) & columns[matrix.indices]
+    taken, lengths = np.flatnonzero(is_taken), np.zeros(dim, np.int64)
+    lengths[places[rows]] = np.diff(taken.searchsorted(matrix.indptr))[rows]
+    indices = places.astype(np.int32)[matrix.indices[taken]]
+    return sp.csr_array((matrix.data[taken], indices, starts_of(lengths).astype(np.int32)), shape=(dim, dim))
 
 
 def projected(basis: Basis, matrix: BrokenMatrix) -> sp.csr_array:
@@ -70,9 +86,9 @@ def projected(basis: Basis, matrix: BrokenMatrix) -> sp.csr_array:
     return coarse_matrix(basis.dim, basis.numbered, basis.numbered, blocks)
 
 
-def distributed(comm: MPI.Comm, part: sp.sparray, own: slice | None = None) -> PETSc.Mat:
-    """The sum of all ranks' parts, in even shares unless each has `own` rows. The caller destroys it."""
-    own = own or share(comm, part.shape[0])
+def distributed(comm: MPI.Comm, part: sp.sparray) -> PETSc.Mat:
+    """The sum of all ranks' parts, in even shares. The caller destroys it."""
+    own = share(comm, part.shape[0])
     return summed_matrix(comm, (own.stop - own.start,) * 2, part)
 
 

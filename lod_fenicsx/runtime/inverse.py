@@ -25,6 +25,13 @@ LU = MUMPS | {"pc_type": "lu", "mat_mumps_icntl_14": 40}
 MOST_PASSES = 20
 
 
+def definite_defaults(team: MPI.Comm, is_ordered: bool = False) -> Options:
+    """Those of the quickest Cholesky factorisation that PETSc has for these ranks."""
+    if team.size > 1 or not PETSc.Sys.hasExternalPackage("cholmod"):
+        return DEFINITE
+    return CHOLMOD | (AS_GIVEN if is_ordered else {})
+
+
 class Inverse:
     """It is exact to round-off, whatever the user's options. Vectors are rows. All calls are collective."""
 
@@ -103,8 +110,8 @@ class Inverse:
         defaults: Options = DEFINITE
         if not self._is_definite:
             defaults = LU
-        elif not self._options and self._team.size == 1 and PETSc.Sys.hasExternalPackage("cholmod"):
-            defaults = CHOLMOD | (AS_GIVEN if self._is_ordered else {})
+        elif not self._options:
+            defaults = definite_defaults(self._team, self._is_ordered)
         prefix, options = self._options or ("default_lod_", None)
         self._solvers.append(Solver(self._team, self._name, prefix, defaults, options))
 

@@ -136,7 +136,7 @@ class Matrices:
 
     def stamps(self) -> np.ndarray:
         """Of each one's entries."""
-        copy = self.copy()
+        copy = self if np.all((self.table[:, STRIDE] == self.widths) | (self.heights < 2)) else self.copy()
         pages = np.column_stack([copy.table[:, ADDRESS], copy.heights * copy.widths])
         return page_stamps(pages, np.arange(len(pages)))
 

@@ -12,6 +12,8 @@ from .signals import Signal
 from .stepping import History, Law, Start, Track, Wave
 from .system import System
 
+UNRESOLVED = 0.05  # The share of an initial value, in the norm of m, whose loss is warned of
+
 
 class Course(NamedTuple):
     """All that a run was made from, and what it found.
@@ -48,7 +50,7 @@ class Course(NamedTuple):
         return self.offset + ansatz.function_with(c, w, outputs, ~self.stepped.is_flow)
 
 
-class Projection(NamedTuple):
+class Nearest(NamedTuple):
     """The function of the model that stands for a fine one."""
 
     x: np.ndarray
@@ -92,28 +94,36 @@ def _offset(ansatz: Ansatz, u: np.ndarray) -> float:
     return float(np.clip(0, low, top))
 
 
-def _project(ansatz: Ansatz, system: System, u: np.ndarray, w: np.ndarray) -> Projection:
-    """The nearest in m + τ a. By m alone, stiff parts would come out rough.
+def _project(ansatz: Ansatz, system: System, u: np.ndarray, w: np.ndarray) -> Nearest:
+    """The nearest in m + τ a, which keeps stiff parts smooth. If that loses much of u, the nearest in m.
+
+    Where u is beyond the range, its energy would outweigh its mass, and a larger space could lose more.
+    """
+    found = _nearest(ansatz, system, u, w, system.tau)
+    is_resolved = found[-1] <= UNRESOLVED**2 * ansatz.products(ansatz.mass(u), u)
+    return found if is_resolved else _nearest(ansatz, system, u, w, 0.0)
+
+
+def _nearest(ansatz: Ansatz, system: System, u: np.ndarray, w: np.ndarray, tau: float) -> Nearest:
+    """In m + τ a.
 
     A load may have acted on u for long, or begin only now. The u_i of some loads are left out, if that halves
     what is lost.
     """
     pencil, of_boundary, of_loads = system.pencil, w * ~system.is_load, np.diag(w)[system.is_load & (w != 0)]
     if not ansatz.mesh.is_anywhere(u.any()) and not of_boundary.any():
-        return Projection(np.zeros(pencil.dim), 0 * w, 0 * u, 0.0)
+        return Nearest(np.zeros(pencil.dim), 0 * w, 0 * u, 0.0)
 
     def norm(rows: np.ndarray) -> np.ndarray:
-        return ansatz.mass(rows) + system.tau * ansatz.energy(rows)
+        return ansatz.mass(rows) + tau * ansatz.energy(rows)
 
     parts = -ansatz.functions(np.zeros((1 + len(of_loads), pencil.dim)), np.vstack([of_boundary, of_loads]))
     parts[0] += u
-    c = pencil.solve(system.tau, ansatz.at_basis(norm(parts)))
+    c = pencil.solve(tau, ansatz.at_basis(norm(parts)))
     lost = parts - ansatz.functions(c)
     gram = ansatz.products(norm(lost), lost)
     unit = orthonormalising(gram[1:, 1:], gram.diagonal()[1:], 1e-10)
     has_acted = np.append(True, -unit.T @ unit @ gram[0, 1:] > 1 / 2)
     has_acted |= has_acted @ gram @ has_acted > gram.sum() / 4
     w, lost = of_boundary + has_acted[1:] @ of_loads, has_acted @ lost
-    return Projection(
-        has_acted @ c + w @ system.held, w, lost, float(ansatz.products(ansatz.mass(lost), lost))
-    )
+    return Nearest(has_acted @ c + w @ system.held, w, lost, float(ansatz.products(ansatz.mass(lost), lost)))

@@ -203,7 +203,7 @@ def _substeps(signal: Signal) -> np.ndarray:
     """For each step. The start and the jumps excite fast modes, which need more."""
     is_sudden = signal.jumps().any(axis=1)
     is_sudden[0] = True
-    more = min(max(len(is_sudden), 2 * MOST_SUBSTEPS) // is_sudden.sum(), MOST_SUBSTEPS - SUBSTEPS)
+    more = min(max(len(is_sudden), 2 * MOST_SUBSTEPS) // int(is_sudden.sum()), MOST_SUBSTEPS - SUBSTEPS)
     return SUBSTEPS + more * is_sudden
 
 

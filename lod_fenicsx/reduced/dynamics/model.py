@@ -20,14 +20,12 @@ from ...runtime.parallel import on_root, warn
 from ..terminals import Input, Output
 from . import frequencies
 from .building import ansatz_and_system, fine_solve
-from .course import follow
+from .course import UNRESOLVED, follow
 from .estimate import relative_errors
 from .moving import MovingSource
 from .run import Run
 from .signals import Signal, Weights, ascending, check_damping
 from .stepping import Heat, Law, Wave
-
-UNRESOLVED = 0.05  # The share of an initial value, in the norm of m, whose loss is warned of
 
 
 class Model:
