@@ -22,6 +22,7 @@ class Pencil:
         self._random = np.random.default_rng(self.comm.rank)
         self._check_symmetry()
         self.rigid = stiffness.null_space.orthonormal_in(mass)
+        self._springs = stiffness.null_space.terms(stiffness.diagonal)
         self._diagonals = self._summed(np.array([stiffness.diagonal, np.abs(mass.diagonal())]))
         self.modes, self._moments = np.zeros((2, 0, len(self.unknowns.owned)))
 
@@ -43,10 +44,18 @@ class Pencil:
         return self._summed(np.array([*map(self._stiffness.times, self.broken(rows))]))
 
     def metric(self, rows: np.ndarray) -> np.ndarray:
-        """a(x, ·), quickly. It is an inner product for what `solve` gives."""
-        if self._stiffness.weak.size:
-            return self.forces(rows)
-        return self._summed(self._stiffness.blocks.times(self.broken(rows)))
+        """An inner product that is a(x, ·) for what `solve` gives.
+
+        It has springs on the null space, where round-off would else grow unseen from step to step.
+        """
+        stiffness, (u,) = self._stiffness, self.broken(rows)
+        load, null = (
+            stiffness.times(u) if stiffness.weak.size else stiffness.blocks.times(u),
+            stiffness.null_space,
+        )
+        if null.size:
+            load += null.load(self._springs * null.amounts(u))
+        return self._summed(load[None])
 
     def moments(self, rows: np.ndarray) -> np.ndarray:
         """m(x, ·)"""
@@ -92,6 +101,9 @@ class Pencil:
         inverses, turns = scipy.linalg.eigh(mixes.T @ masses @ mixes)
         order = np.flatnonzero(inverses > 0)[::-1]
         return 1 / inverses[order], (mixes @ turns[:, order] / np.sqrt(inverses[order])).T @ rows
+
+    def norms(self, rows: np.ndarray) -> np.ndarray:
+        return np.array([*map(self._stiffness.energy, self.broken(rows))])
 
     def add(self, modes: np.ndarray) -> None:
         self.modes = np.vstack([self.modes, modes])

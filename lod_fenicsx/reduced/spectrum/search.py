@@ -62,7 +62,14 @@ def _search(pencil: Pencil, count: int, accuracy: float, residual: float) -> tup
         return np.zeros(0), start[:0]
     inverses, rows = _krylov_schur(pencil, solve, start[0], count, residual)
     rows = rows[(inverses > inverses[0] / SPREAD) & pencil.has_new_mass(rows)]
-    return pencil.ritz_pairs(pencil.new_part(pencil.new_part(rows))) if len(rows) else (np.zeros(0), rows)
+    if not len(rows):
+        return np.zeros(0), rows
+    values, modes = pencil.ritz_pairs(pencil.new_part(pencil.new_part(rows)))
+    # SLEPc knows the residuals only from its recurrence. A pair that fails is left to the next search.
+    misses = pencil.new_part(values[:, None] * solve(pencil.new_moments(modes))) - modes
+    is_sound = pencil.norms(misses) <= SPREAD * accuracy * np.sqrt(values)
+    is_sound[:1] = True
+    return values[is_sound], modes[is_sound]
 
 
 type Map = Callable[[np.ndarray], np.ndarray]
