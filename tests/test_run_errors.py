@@ -109,7 +109,7 @@ def test_a_reduction_estimates_what_the_whole_model_does(plate, kind, monkeypatc
     run = getattr(plate.model, kind)(times, lambda t: [np.sin(5 * t / times[-1]) ** 2, 0])
     expected = run.estimate_error()
     monkeypatch.setattr("lod_fenicsx.reduced.dynamics.estimate.SMALL", 0)
-    monkeypatch.setattr("lod_fenicsx.reduced.dynamics.krylov.FIRST_BLOCKS", 6)
+    monkeypatch.setattr("lod_fenicsx.reduced.dynamics.krylov.FIRST_BLOCKS", 3)
     assert np.allclose(run.estimate_error(), expected, rtol=0.3)
 
 

@@ -14,7 +14,7 @@ from ...runtime.rows import starts_of
 from .ansatz import Ansatz
 from .course import Course
 from .krylov import orthonormalising, reductions
-from .pencils import SparsePencil
+from .pencils import MOST_DENSE, SparsePencil
 from .signals import Signal
 from .stepping import Start, Track
 from .system import Couplings, System
@@ -194,8 +194,9 @@ def _reduced(system: System, course: Course, start: Start) -> Iterator[System]:
     is_used = course.history.weights.any(axis=0) | course.signal.within(0.5).any(axis=0)
     of_inputs = np.vstack([system.B[is_used], start.moments[start.moments.any(axis=1)]])
     loads = min(system.plain_C if course.law.is_plain else system.C, of_inputs, key=len)
-    if system.pencil.dim > SMALL:
-        yield from map(system.on, reductions(system.pencil, loads, system.tau, system.pencil.dim // 3))
+    if (dim := system.pencil.dim) > SMALL:
+        most = dim // 8 if dim <= MOST_DENSE else dim // 3  # Beyond that, the whole is cheaper.
+        yield from map(system.on, reductions(system.pencil, loads, system.tau, most))
     yield system.for_steps(course.signal.steps.repeat(1 + SUBSTEPS))
 
 
