@@ -13,7 +13,6 @@ from dolfinx.mesh import MeshTags
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from .decomposition.periodic import periodic_axes
 from .fine.forms import space_of
 from .fine.spaces import renumbered
 from .interpolation import Interpolation
@@ -23,18 +22,19 @@ from .iteration.preconditioner import FinePreconditioner
 from .multiscale import projection
 from .multiscale.method import Method
 from .reduced.answers import Answers
+from .reduced.coefficients import combination, form_on_basis
 from .reduced.dynamics.model import Model
 from .reduced.dynamics.moving import MovingSource
 from .reduced.flows import Flow, Solved, balanced_flow, require_current
 from .reduced.gradient import gradient
 from .reduced.queries import Keeper, Query
 from .reduced.terminals import Input, Output
-from .runtime.parallel import collective, on_root, share, warn
+from .runtime.parallel import warn
 from .runtime.petsc import Options
 from .solver import AUTO, Auto, Solver
-from .storage import format_1, format_2
-from .storage.archive import read_header
-from .storage.operators import describe, name_of, saved_operator
+from .storage import format_2
+from .storage.opening import SavedSpace
+from .storage.operators import describe, name_of
 
 
 class MultiscaleSpace:
@@ -262,32 +262,11 @@ class MultiscaleSpace:
 
         The space's own form a is taken with the coefficient of the last update, and any other as it is now.
         """
-        method = self._solver.in_use()
-        galerkin, assembler, comm = method.galerkin, method.problem.assembler, method.mesh.comm
-        with method.monitor.phase("projection"):
-            if form is method.problem.a:
-                return projection.distributed(comm, galerkin.energies.matrix)
-            if isinstance(form, ufl.Form) and len(form.arguments()) == 2:
-                return projection.distributed(
-                    comm, projection.projected(galerkin.basis, assembler.matrix(form))
-                )
-            own = galerkin.basis.vector(assembler.vector(form))[share(comm, self.dim)]
-            return PETSc.Vec().createWithArray(own.copy(), comm=comm)
+        return form_on_basis(self._solver.in_use(), form)
 
     def function(self, coefficients: PETSc.Vec | ArrayLike) -> fem.Function:
         """The fine function with these coefficients: a PETSc vector, or a whole array on every rank."""
-        mesh, basis = self._method.mesh, self._method.galerkin.basis
-        if isinstance(coefficients, PETSc.Vec):
-            own = coefficients.array_r
-            coefficients = mesh.ownership.gather(own) if coefficients.comm.size > 1 else own
-        with collective(mesh.comm):
-            values = np.asarray(coefficients, float)
-            if values.shape != (basis.dim,):
-                raise ValueError(
-                    f"The space needs {basis.dim} coefficients, not an array of shape {values.shape}."
-                )
-        with self._method.monitor.phase("projection"):
-            return mesh.function(basis.function(values))
+        return self._method.mesh.function(combination(self._method, coefficients))
 
     def basis_matrix(self) -> PETSc.Mat:
         """The basis functions as columns, with a row for each fine dof. The caller destroys it."""
@@ -304,9 +283,8 @@ class MultiscaleSpace:
         method = self._solver.in_use()
         if method.mesh.periodicity.axes:
             raise ValueError("DOLFINx's matrix is not periodic, so a periodic space cannot precondition it.")
-        FinePreconditioner(method.setting.fine.systems.two_level(method.stiffness), method.monitor).attach(
-            ksp
-        )
+        two_level = method.setting.fine.systems.two_level(method.stiffness)
+        FinePreconditioner(two_level, method.monitor).attach(ksp)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the space to one file. An older file stays whole until the new one is."""
@@ -331,27 +309,9 @@ class MultiscaleSpace:
         `interpolation` is needed only to update with a user's own, and `mass` only for `model` and to
         update.
         """
-        path, mesh = Path(path), space_of(a).mesh
-        header: dict[str, Any] = {"has_coarse_mesh": True, "max_eigenvalue": None} | on_root(
-            mesh.comm, lambda: read_header(path)
-        )
-        for name in ("layers", "source_degree", "petrov_galerkin", "max_eigenvalue"):
-            if options.setdefault(name, header[name]) != header[name]:
-                raise ValueError(f"The space was saved with {name}={header[name]}. Leave {name} out.")
-        periodic = header.get("periodic", [])
-        if periodic_axes(options.setdefault("periodic", periodic), mesh) != periodic:
-            raise ValueError(f"The space was saved with periodic={periodic or None}. Leave periodic out.")
-        if header["has_coarse_mesh"] != (options.get("coarse_mesh") is not None):
-            how = (
-                "with a coarse mesh. Pass that as" if header["has_coarse_mesh"] else "without one. Leave out"
-            )
-            raise ValueError(f"{path} was saved for another kind of space: one {how} coarse_mesh.")
-        if not header["has_coarse_mesh"]:
-            options["subdomains"] = format_2.read_partition(path, mesh)
-        solver = Solver(a, interpolation=saved_operator(header["interpolation"], interpolation), **options)
-        solver.method.start_from_file()
-        with solver.method.monitor.phase("loading"):
-            (format_1 if header["version"] == 1 else format_2).load(solver.method, path, header)
+        saved = SavedSpace(Path(path), space_of(a).mesh)
+        solver = Solver(a, **saved.options(interpolation, options))
+        saved.fill(solver.method)
         return space_of_solver(solver, cls)
 
     def __repr__(self) -> str:

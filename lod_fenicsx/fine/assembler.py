@@ -23,10 +23,6 @@ from .matrix import BrokenMatrix, SparseBlock
 BATCH = 2**19  # So many entries of element tensors are made at a time, and stay in the processor's cache.
 
 
-def times(mesh: Decomposition, matrix: BrokenMatrix, u: np.ndarray) -> np.ndarray:
-    return matrix.times(u)
-
-
 def values_stamp(form: ufl.Form) -> int:
     """Of the values that a form's Functions and Constants have on this rank."""
     return stamp(*map(_own_values, form.coefficients()), *(c.value for c in form.constants()))
