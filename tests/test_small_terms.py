@@ -33,6 +33,8 @@ def test_a_term_as_weak_as_the_matrixs_round_off_still_holds_the_body(element, t
         assert error < (1e-4 if options.get("tolerance", 1) is None else 1e-6)
         assert problem.estimate_error() < 1e-4
     assert problem.space.eigenpairs(body.m, 5)[0] == pytest.approx(body.eigenvalues()[:5], rel=1e-6, abs=0)
+    (lowest,), _ = problem.space.eigenpairs(body.m, 1, tolerance=None)
+    assert lowest == pytest.approx(body.eigenvalues()[0], rel=1e-2, abs=0)
 
 
 @pytest.mark.parametrize("kind", ["plain", "one mesh", "coarse mesh", "parts"])

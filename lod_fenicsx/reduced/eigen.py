@@ -23,8 +23,8 @@ def eigenpairs(galerkin: Galerkin, mass: BrokenMatrix, count: int) -> tuple[np.n
     if not comm.allreduce(abs(M).sum()):
         raise ValueError("The form m is zero on all functions of the basis.")
     # A small shift makes a singular problem regular, and moves no eigenvector.
-    shift = 0.0
-    if stiffness.null_space.size:
+    shift, weak = 0.0, stiffness.weak.size
+    if slow := stiffness.null_space.size + weak:
         softest = stiffness.summaries["least"].min()
         shift = (
             softest
@@ -32,7 +32,7 @@ def eigenpairs(galerkin: Galerkin, mass: BrokenMatrix, count: int) -> tuple[np.n
             / abs(comm.allreduce(sum(m.data.sum() for m in mass.values())))
         )
     K = galerkin.energies.matrix + shift * M + sp.diags_array(galerkin.shift / comm.size)
-    coefficients = _lowest(comm, K, M, min(count + SPARE, basis.dim))
+    coefficients = _lowest(comm, K, M, min(max(count, slow if weak else 0) + SPARE, basis.dim))
     if len(coefficients) < count:
         raise RuntimeError(
             f"Only {len(coefficients)} of {count} eigenpairs were found. Ask for fewer, with a positive m."
@@ -50,12 +50,16 @@ def eigenpairs(galerkin: Galerkin, mass: BrokenMatrix, count: int) -> tuple[np.n
         )
     energies, masses = comm.allreduce(grams)
     inverses, mixes = scipy.linalg.eigh(masses, energies + shift * masses)
-    mixes = (mixes / np.sqrt(np.abs(inverses))).T[::-1][:count]
+    mixes = (mixes / np.sqrt(np.abs(inverses))).T[::-1]
     values = np.abs(np.vecdot(mixes @ energies, mixes))
-    order = np.argsort(values, kind="stable")
     for T in mesh.owned:
-        functions[:count, mesh.dofs_of(T)] = mixes[order] @ functions[:, mesh.dofs_of(T)]
-    return values[order], functions[:count]
+        functions[:, mesh.dofs_of(T)] = mixes @ functions[:, mesh.dofs_of(T)]
+    if weak:  # Only the exact forces of the springs tell these modes apart.
+        forces = np.array([*map(stiffness.times, functions[:slow])])
+        values[:slow], turns = np.linalg.eigh(comm.allreduce(forces @ functions[:slow].T))
+        functions[:slow] = turns.T @ functions[:slow]
+    order = np.argsort(np.abs(values), kind="stable")[:count]
+    return np.abs(values[order]), functions[order]
 
 
 def _lowest(comm: MPI.Comm, K: sp.csr_array, M: sp.csr_array, count: int) -> np.ndarray:

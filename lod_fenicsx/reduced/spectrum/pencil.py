@@ -73,16 +73,16 @@ class Pencil:
 
     def new_moments(self, rows: np.ndarray) -> np.ndarray:
         """m(x, ·) for the new part of x. The second projection takes away the round-off of the first."""
-        loads = self.moments(self.new_part(rows))
-        return loads - self.products(loads, self.modes) @ self._moments
+        return self._less_known(self.moments(self.new_part(rows)))
 
     def solve(self, loads: np.ndarray, tolerance: float, expected: int) -> np.ndarray:
         shared = self.broken(loads) / self._stiffness.mesh.copies
         return self.unbroken(self._fine.solve(self._stiffness, shared, None, Default(tolerance), expected)[0])
 
     def noise(self) -> np.ndarray:
-        """A load whose solution holds every mode."""
-        return np.sqrt(self._diagonals[:1]) * self._random.standard_normal(len(self.unknowns.owned))
+        """A load whose solution holds every mode that is not known."""
+        load = np.sqrt(self._diagonals[:1]) * self._random.standard_normal(len(self.unknowns.owned))
+        return self._less_known(load)
 
     def has_new_mass(self, rows: np.ndarray) -> np.ndarray:
         """Whether the mass of each function's new part is more than round-off."""
@@ -108,6 +108,9 @@ class Pencil:
     def add(self, modes: np.ndarray) -> None:
         self.modes = np.vstack([self.modes, modes])
         self._moments = np.vstack([self._moments, self.moments(modes)])
+
+    def _less_known(self, loads: np.ndarray) -> np.ndarray:
+        return loads - self.products(loads, self.modes) @ self._moments
 
     def _summed(self, loads: np.ndarray) -> np.ndarray:
         return self.unknowns.add(loads)[:, self.unknowns.owned]
