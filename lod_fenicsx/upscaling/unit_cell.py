@@ -27,8 +27,6 @@ OF_LARGEST, OF_LEAST = 8e-6, 3e-5
 # The range of tolerances. Round-off is near the first at the highest contrasts. Local stresses need the last.
 TIGHTEST, LOOSEST = 3e-8, 3e-3
 FEW_DOFS, FINE_TOLERANCE = 20_000, 1e-6  # So few cost nothing to solve well.
-# Few steps follow the subdomains' set-up, so smaller ones pay until their coarse problem grows dear.
-MORE_SUBDOMAINS, MANY_SUBDOMAINS = 3, 1400
 CHUNK = 512  # cells whose strains are held at a time
 
 
@@ -73,8 +71,7 @@ class UnitCell:
         self._slack = face_slack(mesh)
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         a = ufl.inner(law.stress(law.strain(u)), law.strain(v)) * self._dx
-        usual = default_count(mesh, degree, V.dofmap.index_map_bs)
-        subdomains = partition(V, int(np.clip(MANY_SUBDOMAINS, usual, MORE_SUBDOMAINS * usual)))
+        subdomains = partition(V, _subdomain_count(V))
         if solid.names is None:
             is_held = self._on_faces(node_positions(V))[:, :, held].any(axis=(0, 2))
             bc = fem.dirichletbc(np.zeros(law.shape), np.flatnonzero(is_held).astype(np.int32), V)
@@ -183,3 +180,12 @@ class UnitCell:
             found = expression.eval(mesh, cells[start : start + CHUNK])
             both = found[:, :, 1:].reshape(*found.shape[:2], 2, len(imposed), -1)
             yield found[:, :, 0] * weights, both[:, :, 0], both[:, :, 1]
+
+
+def _subdomain_count(V: fem.FunctionSpace) -> int:
+    """Few steps follow their set-up, so more than usual save time and memory.
+
+    That ends when the coarse problem grows dear. The numbers are fitted to scans.
+    """
+    usual = default_count(V.mesh, V.ufl_element().degree, V.dofmap.index_map_bs)
+    return int(usual * np.clip((6600 / usual) ** 0.4, 1, 3))
