@@ -122,7 +122,7 @@ def test_solutions_are_those_of_the_merged_matrices(mesh, options, axes, motions
     case = Case(mesh(), **{"dirichlet": None} | options)
     case.L, truth = mean_strain(case), Merged(case, axes)
     assert truth.is_null.sum() == motions
-    uh = case.problem(periodic=axes, subdomains=subdomains, tolerance=1e-8).solve()
+    uh = case.plain(periodic=axes, subdomains=subdomains).solve()
     assert truth.error(uh, case.L) < 1e-6
     assert (
         truth.error(case.space(periodic=axes, subdomains=subdomains, layers=None).solve(case.L), case.L)

@@ -6,6 +6,8 @@ from elastic_cells import direct, isotropic
 from problems import raises_on_all_ranks
 
 import lod_fenicsx as lod
+from lod_fenicsx.iteration.choice import Systems
+from lod_fenicsx.upscaling import unit_cell
 
 slow = pytest.mark.slow
 DIMS = [2, pytest.param(3, marks=slow)]
@@ -192,3 +194,18 @@ def test_a_rod_that_is_free_to_turn_about_its_axis():
 def test_bad_input_is_refused(changes, kind, message):
     with raises_on_all_ranks(kind, message):
         lod.effective_stiffness(**{"young": np.ones((3, 2)), "poisson": 0.3} | changes)
+
+
+@slow
+@pytest.mark.parametrize("contrast", [0, 1e8])
+def test_the_iteration_at_its_loose_tolerance_is_accurate_enough(contrast, monkeypatch):
+    monkeypatch.setattr(unit_cell, "FEW_DOFS", 0)
+    monkeypatch.setattr(Systems, "best", lambda systems, stiffness, _=1: systems.two_level(stiffness))
+    young, expansion = np.ones((12, 12, 10)), np.random.default_rng(0).random((12, 12, 10))
+    young[1:6, 2:9, 3:8] = young[8:11, :5, :] = contrast
+    found = lod.effective_stiffness(young, 0.3, expansion)
+    stiffness, _ = direct(
+        young, np.full(young.shape, 0.3), expansion, [*map(np.ones, young.shape)], "periodic"
+    )
+    assert agrees(found.stiffness, stiffness, 1e-5)
+    assert found.young == pytest.approx(1 / np.linalg.inv(stiffness).diagonal()[:3], rel=1e-4)

@@ -1,11 +1,11 @@
 """Which cells carry a flow. Cells join only through faces."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
+from ..decomposition.parts import lay_out
 from .samples import Samples, at
 
 
@@ -70,24 +70,9 @@ def windings(pairs: dict[int, tuple[np.ndarray, np.ndarray]], count: int, dim: i
 
     It is if a walk from cluster to cluster comes back to one of them in another period.
     """
-    steps = defaultdict(list)
-    for axis, (lasts, firsts) in pairs.items():
-        step = np.eye(dim, dtype=int)[axis]
-        for last, first in set(zip(lasts.tolist(), firsts.tolist())):
-            steps[last].append((first, step))
-            steps[first].append((last, -step))
-
+    links = [np.column_stack(np.broadcast_arrays(*ends, axis)) for axis, ends in pairs.items()]
+    last, first, axes = np.unique(np.vstack([np.zeros((0, 3), int), *links]), axis=0).T
+    parts, _, misses = lay_out(count, first, last, np.eye(dim, dtype=int)[axes])
     winds = np.zeros((count, dim), bool)
-    periods: dict[int, np.ndarray] = {}
-    for start in steps:
-        if start in periods:
-            continue
-        periods[start], walk, is_endless = np.zeros(dim, int), [start], np.zeros(dim, bool)
-        for cluster in walk:
-            for neighbour, step in steps[cluster]:
-                if neighbour not in periods:
-                    periods[neighbour] = periods[cluster] + step
-                    walk.append(neighbour)
-                is_endless |= periods[neighbour] != periods[cluster] + step
-        winds[walk] = is_endless
-    return winds
+    np.logical_or.at(winds, parts[first], misses != 0)
+    return winds[parts]

@@ -22,8 +22,8 @@ from .solids import Solid, solid_of_grid
 from .unit_cell import Response, UnitCell
 
 CONDITIONS = ("periodic", "linear")
-# Measured peaks, for each solid cell of a rank's share, and for every cell on every rank
-BYTES_PER_OWN_CELL, BYTES_PER_CELL = {2: 3000, 3: 15_000}, 80
+# A little under the measured peaks, for each solid cell of a rank's share, and for every cell on every rank
+BYTES_PER_OWN_CELL, BYTES_PER_CELL = {2: 2200, 3: 20_000}, 80
 
 
 class Solved(NamedTuple):

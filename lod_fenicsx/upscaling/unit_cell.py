@@ -183,9 +183,9 @@ class UnitCell:
 
 
 def _subdomain_count(V: fem.FunctionSpace) -> int:
-    """Few steps follow their set-up, so more than usual save time and memory.
+    """Few steps follow their set-up, so in 3D more than usual save time and memory.
 
     That ends when the coarse problem grows dear. The numbers are fitted to scans.
     """
     usual = default_count(V.mesh, V.ufl_element().degree, V.dofmap.index_map_bs)
-    return int(usual * np.clip((6600 / usual) ** 0.4, 1, 3))
+    return int(usual * np.clip((6600 / usual) ** 0.4, 1, 3)) if V.mesh.topology.dim == 3 else usual
