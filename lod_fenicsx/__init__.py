@@ -19,6 +19,7 @@ from .interpolation import Geometric, NodePatch, NodeVariables, Projection, Spec
 from .interpolation.nested.diagnosis import CoverageWarning, Diagnosis
 from .io import load_field, read_field, read_mesh, to_conductivity
 from .meshing import coefficient_from_array, meshes_from_array, refine, transfer
+from .nonlinear import NonlinearProblem
 from .problem import LinearProblem
 from .reduced.dynamics.model import Model
 from .reduced.dynamics.moving import MovingSource
@@ -46,6 +47,7 @@ __all__ = [
     "MultiscaleSpace",
     "NodePatch",
     "NodeVariables",
+    "NonlinearProblem",
     "Projection",
     "Query",
     "Run",

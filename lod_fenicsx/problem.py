@@ -1,6 +1,7 @@
 """One solve, called like `dolfinx.fem.petsc.LinearProblem`."""
 
 from collections.abc import Sequence
+from functools import partial
 from inspect import signature
 from typing import Any
 
@@ -11,7 +12,9 @@ from dolfinx import fem
 
 from .fine import forms
 from .fine.assembler import Load
+from .fine.checks import NotDefinite
 from .fine.spaces import check_function
+from .general.linear import GeneralForm, Solution
 from .interpolation import Interpolation
 from .interpolation.nested.diagnosis import Diagnosis
 from .reduced.flows import Flow, Solved, balanced_flow
@@ -27,12 +30,18 @@ class LinearProblem:
     one with `coarse_mesh`, `layers`, `interpolation`, `source_degree`, `petrov_galerkin`, `max_eigenvalue`,
     `rhs_correction=False` or `tolerance=None`.
 
+    A form that is not symmetric and definite, such as that of convection or of Helmholtz, is solved by GMRES
+    or LU. The preconditioner, the basis and the energy norm are then those of a definite form P, and the
+    multiscale solution is the Galerkin solution of a on that basis.
+
     The constructor checks the forms and finds the subdomains. The values of the coefficient, the load and
     the boundary data are read by each `solve`.
 
     Args:
-        a: A symmetric, definite bilinear form on a scalar or vector Lagrange space.
+        a: A bilinear form on a scalar or vector Lagrange space.
         L: A linear form.
+        P: A symmetric, definite form on the same space. By default it is a itself if that is one, and
+            otherwise the symmetric part of its gradient terms, with its reactions made positive.
         coarse_mesh: A mesh that the fine mesh refines. Without one, the mesh of a is cut into subdomains.
         subdomains: Instead of `coarse_mesh`: their number, or cell tags that label them. With more than
             one, a tolerance is reached by iterating.
@@ -55,6 +64,7 @@ class LinearProblem:
         a: ufl.Form,
         L: ufl.Form,
         *,
+        P: ufl.Form | None = None,
         coarse_mesh: dolfinx.mesh.Mesh | None = None,
         subdomains: int | dolfinx.mesh.MeshTags | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
@@ -75,8 +85,8 @@ class LinearProblem:
         if u is not None:
             check_function(u, "u", V)
         # The basis waits for a solve, which builds it in the sweep that corrects the load.
-        self._solver = Solver(
-            a,
+        solver_for = partial(
+            Solver,
             coarse_mesh=coarse_mesh,
             subdomains=subdomains,
             bcs=bcs,
@@ -87,15 +97,17 @@ class LinearProblem:
             patch_solver=patch_solver,
             **options,
         )
-        self._method = method = self._solver.method
-        self._space = space_of_solver(self._solver, MultiscaleSpace)
+        of_petsc = options.get("petsc_options_prefix") or "lod_", options.get("petsc_options")
+        self._a, self._solver_for, self._of_petsc = a, solver_for, of_petsc
+        self._general = None if P is None else GeneralForm(a, P, solver_for, *of_petsc)
+        self._hold(self._general.solver if self._general else solver_for(a))
         self._L, self._rhs_correction = L, rhs_correction
         self._tolerance = (
             None if tolerance is AUTO and not rhs_correction else self._solver.tolerance(tolerance)
         )
-        self._load, self._responses = Load(method.problem.assembler, L), method.responses(follows=True)
+        self._load = Load(self._method.problem.assembler, L)
         self._u = fem.Function(V, name="u") if u is None else u
-        self._last: Solved | None = None
+        self._last: Solved | Solution | None = None
 
     @property
     def u(self) -> fem.Function:
@@ -104,9 +116,9 @@ class LinearProblem:
 
     @property
     def space(self) -> MultiscaleSpace:
-        """The multiscale space. What the solves have not built of it is built when it is needed."""
+        """The multiscale space, of P. What the solves have not built of it is built when it is needed."""
         if not self._method.has_started:
-            self._solver.refresh()
+            self._refresh()
         self._method.prepare()
         return self._space
 
@@ -115,8 +127,12 @@ class LinearProblem:
 
         Only the subdomains and patches in which one of them has changed since the last solve are redone.
         """
-        self._solver.refresh()
+        self._refresh()
         load = self._load.vector()
+        if self._general:
+            how = self._rhs_correction, self._tolerance, self._responses
+            self._last = self._general.solve(self._L, load, *how)
+            return self._method.mesh.function(self._last.u, self._u)
         (u,) = self._solver.solve(
             load[None].copy(), None, self._rhs_correction, self._tolerance, self._responses
         )
@@ -129,6 +145,9 @@ class LinearProblem:
         Later changes, to the data or to `u`, do not count. It solves first if need be.
         """
         last = self._solved()
+        if isinstance(last, Solution):
+            assert self._general
+            return self._general.estimate(last)
         return self._solver.estimate(last.stiffness, last.load, last.u)
 
     def boundary_flow(
@@ -138,18 +157,49 @@ class LinearProblem:
 
         It is that of the last solve, whatever has changed since. It solves first if need be.
         """
-        return balanced_flow(self._method, Flow(through, tag), self._solved())
+        last = self._solved()
+        if isinstance(last, Solution):
+            assert self._general
+            return self._general.flow(Flow(through, tag), last)
+        return balanced_flow(self._method, Flow(through, tag), last)
 
     def diagnose(self) -> Diagnosis:
         """Check the paper's assumptions on the coefficient and the coarse mesh. No patch is solved."""
         self._method.setting.nested("diagnosis")
-        if self._method.has_started:
-            self._solver.refresh()
-        else:
-            self._method.setting.read()
+        try:
+            self._refresh() if self._method.has_started else self._method.setting.read()
+        except NotDefinite:
+            self._refresh()
         return self._solver.diagnose()
 
-    def _solved(self) -> Solved:
+    def _hold(self, solver: Solver) -> None:
+        self._solver, self._method = solver, solver.method
+        self._space = space_of_solver(solver, MultiscaleSpace)
+        self._responses = solver.method.responses(follows=True)
+
+    def _refresh(self) -> None:
+        """Read the coefficient. A form that turns out not to be definite gets a P, and keeps it."""
+        if self._general:
+            self._general.refresh()
+        elif not self._is_definite():
+            solver_for = partial(self._solver_for, like=self._method.setting)
+            general = GeneralForm(self._a, None, solver_for, *self._of_petsc)
+            general.refresh()
+            self._general = general
+            self._hold(general.solver)
+
+    def _is_definite(self) -> bool:
+        try:
+            self._solver.refresh()
+        except NotDefinite:
+            return False
+        try:
+            self._method.setting.fine.systems.check_definite(self._method.stiffness)
+        except (ValueError, MemoryError):
+            return False
+        return True
+
+    def _solved(self) -> Solved | Solution:
         if self._last is None:
             self.solve()
         assert self._last is not None

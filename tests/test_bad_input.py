@@ -131,8 +131,9 @@ def test_convection_on_one_rank(case):
     speed = fem.Function(case.A.function_space)
     spoil_on_the_last_rank(speed, 1e-3)
     case.a += speed * case.u.dx(0) * case.v * ufl.dx
+    assert distance(case.solve(tolerance=1e-10), case.fine_solution()) < 1e-8
     with raises_on_all_ranks(ValueError, "not symmetric"):
-        case.solve()
+        case.space()
 
 
 @pytest.mark.parametrize(
@@ -145,14 +146,14 @@ def test_a_bad_tensor_on_one_rank(case, entries, cause):
         tensor.x.array[:4] = entries
     case.a = case.diffusion(tensor)
     with raises_on_all_ranks(ValueError, cause):
-        case.solve()
+        case.space() if cause == "not symmetric" else case.solve()
 
 
-def test_helmholtz_is_indefinite(case):
+def test_a_space_refuses_helmholtz(case):
     case.a += case.f * case.u * case.v * ufl.dx
     case.f.x.array[:] = -100
     with raises_on_all_ranks(ValueError, "indefinite"):
-        case.solve()
+        case.space()
 
 
 @pytest.mark.parametrize("value", [0, -1, np.nan, np.inf])

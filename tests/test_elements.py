@@ -180,7 +180,7 @@ def test_a_negative_term_is_taken_just_while_the_form_is_definite(measure, is_ne
     assert case.error(case.solve(**options, layers=1, tolerance=1e-8)) < 1e-8
     strength.value = 1.001 * critical
     with raises_on_all_ranks(ValueError, "indefinite"):
-        case.solve(**options, layers=0)
+        lod.MultiscaleSpace(case.a, bcs=case.bcs, **options, layers=0)
 
 
 @pytest.mark.parametrize("options", [{}, {"tolerance": 1e-6}])

@@ -14,12 +14,12 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .spaces import check_space, is_like
 
 
-def space_of(a: ufl.Form) -> fem.FunctionSpace:
-    """The fine space of a bilinear form that the method can take."""
-    _check_rank(a, "a", 2)
+def space_of(a: ufl.Form, name: str = "a", rank: int = 2) -> fem.FunctionSpace:
+    """The fine space of a form that the method can take."""
+    _check_rank(a, name, rank)
     V = a.arguments()[0].ufl_function_space()
     check_space(V)
-    check_form(a, "a", V, 2)
+    check_form(a, name, V, rank)
     return V
 
 

@@ -1,0 +1,1 @@
+"""Unsymmetric, indefinite and nonlinear problems, preconditioned and measured by a definite form P."""
