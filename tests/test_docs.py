@@ -70,6 +70,7 @@ CLAIMS = {
     ),
     "cube.py": ("multiscale: #.*fine: #", agree(0.01)),
     "heat.py": ("peak #, estimated error #%", lambda peak, percent: peak > 0.1 and 0 < percent < 5),
+    "hyperelastic.py": ("step: #, and # by", lambda sag, linear: 0.5 * linear < sag < 0.99 * linear),
     "inversion.py": ("misfit: # at first, # at last", lambda first, last: last < first / 2),
     "monte_carlo.py": ("# multiscale, # fine", agree(0.01)),
     "part.py": ("# multiscale, # fine", agree(0.01)),

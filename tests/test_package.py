@@ -40,8 +40,8 @@ FLOORS = [
     {"multiscale"},
     {"reduced", "storage"},
     {"solver"},
-    {"space"},
-    {"analysis", "problem"},
+    {"space", "general"},
+    {"analysis", "problem", "nonlinear"},
     {"plotting"},
     {"cli"},
 ]

@@ -13,7 +13,8 @@ from . import format_1, format_2
 from .archive import read_header
 from .operators import saved_operator
 
-ABSENT = {"has_coarse_mesh": True, "max_eigenvalue": None, "periodic": []}  # from the headers of older files
+# What the headers of older files leave out
+ABSENT: dict[str, Any] = {"has_coarse_mesh": True, "max_eigenvalue": None, "periodic": []}
 
 
 class SavedSpace:
