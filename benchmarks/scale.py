@@ -49,7 +49,7 @@ def measure(arguments, options, repeats, is_shared):
     found |= {"unknowns": method.mesh.fine_dofs, "peak": max(COMM.allgather(peak)) / 2**20}
     found |= {"added": COMM.allgather((peak - before) / 2**20), "flops": COMM.allgather(flops)}
     if convergence:
-        found["coarse"] = method.setting.fine.systems.two_level(method.stiffness).coarse.dim
+        found["coarse"] = method.fine.systems.two_level(method.stiffness).coarse.dim
     del problem, method
     found["seconds"] = min(
         [seconds, *(timed(lambda: case.problem(**options).solve())[0] for _ in range(repeats))]

@@ -43,7 +43,7 @@ def compare(
     ]
     for method in methods:
         method.refresh()
-    null, load = setting.problem.stiffness.null_space, setting.problem.assembler.vector(L)
+    null, load = setting.problem.stiffness.null_space, setting.assembler.vector(L)
     null.check_balance(load)
     parts, data = in_parts(setting.mesh, null.balanced(load)), setting.problem.dirichlet.values()
     for k in sizes:

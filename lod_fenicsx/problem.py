@@ -105,7 +105,7 @@ class LinearProblem:
         self._tolerance = (
             None if tolerance is AUTO and not rhs_correction else self._solver.tolerance(tolerance)
         )
-        self._load = Load(self._method.problem.assembler, L)
+        self._load = Load(self._method.assembler, L)
         self._u = fem.Function(V, name="u") if u is None else u
         self._last: Solved | Solution | None = None
 
@@ -194,7 +194,7 @@ class LinearProblem:
         except NotDefinite:
             return False
         try:
-            self._method.setting.fine.systems.check_definite(self._method.stiffness)
+            self._method.fine.systems.check_definite(self._method.stiffness)
         except (ValueError, MemoryError):
             return False
         return True

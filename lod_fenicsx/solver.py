@@ -175,14 +175,14 @@ class Solver:
     def eigenpairs(self, m: ufl.Form, count: int, tolerance: float | None) -> tuple[np.ndarray, np.ndarray]:
         """Ascending eigenvalues and rows of broken functions: the basis's own, if there is no tolerance."""
         method = self.in_use()
-        stiffness, mesh, fine = method.stiffness, method.mesh, method.setting.fine
+        stiffness, mesh, fine = method.stiffness, method.mesh, method.fine
         most, whose = (method.dim, "space's") if tolerance is None else (fine.systems.free.total, "fine")
         if not isinstance(count, Integral) or not 1 <= count <= most:
             raise ValueError(
                 f"The number of eigenpairs must be from 1 to the {whose} dimension {most}, not {count!r}."
             )
         with method.monitor.phase("eigenpairs"):
-            mass = method.problem.assembler.matrix(m)
+            mass = method.assembler.matrix(m)
             pencil = Pencil(fine, stiffness, mass)
             if tolerance is None:
                 values, functions = eigenpairs(method.galerkin, mass, count)
@@ -198,7 +198,7 @@ class Solver:
     def estimate(self, stiffness: Stiffness, load: np.ndarray, u: np.ndarray) -> float:
         stiffness.null_space.check_balance(load)
         with self.method.monitor.phase("error estimate"):
-            error, of_variation = self.method.setting.fine.estimate(stiffness, load, u)
+            error, of_variation = self.method.fine.estimate(stiffness, load, u)
         if of_variation > max(10 * error, 1e-3):
             warn(
                 f"A constant holds most of the solution's energy. The error is {error:.1e} of the whole, but "

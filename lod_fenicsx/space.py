@@ -147,7 +147,7 @@ class MultiscaleSpace:
         named = {f"L[{i}]": form for i, form in enumerate(L)} if isinstance(L, list | tuple) else {"L": L}
         if not named:
             return []
-        loads = np.array([method.problem.assembler.vector(form, name) for name, form in named.items()])
+        loads = np.array([method.assembler.vector(form, name) for name, form in named.items()])
         solutions = [*map(method.mesh.function, self._solver.solve(loads, bcs, rhs_correction, tolerance))]
         return solutions if is_list else solutions[0]
 
@@ -155,7 +155,7 @@ class MultiscaleSpace:
         """The relative energy error of uh against the fine solution that has the same Dirichlet values."""
         method = self._method
         uh = renumbered(uh, "uh", method.mesh.V)
-        load = method.problem.assembler.vector(L)
+        load = method.assembler.vector(L)
         error = self._solver.estimate(method.stiffness, load, method.mesh.pull(uh.x.array))
         if not method.setting.is_current():
             warn("The coefficient has changed, and this error is for the old one. Call update first.")
@@ -175,7 +175,7 @@ class MultiscaleSpace:
         method = self._method
         u = method.mesh.pull(renumbered(uh, "uh", method.mesh.V).x.array)
         require_current(method)
-        solved = Solved.of(method, L, method.problem.assembler.vector(L), u)
+        solved = Solved.of(method, L, method.assembler.vector(L), u)
         return balanced_flow(method, Flow(through, tag), solved)
 
     def diagnose(self) -> Diagnosis:
@@ -188,7 +188,7 @@ class MultiscaleSpace:
         Taking the last change back solves no patch.
         """
         self._solver.refresh()
-        systems = self._method.setting.fine.systems
+        systems = self._method.fine.systems
         systems.check_memory()
         systems.check_definite(self._method.stiffness)
         self._method.prepare()
@@ -283,7 +283,7 @@ class MultiscaleSpace:
         method = self._solver.in_use()
         if method.mesh.periodicity.axes:
             raise ValueError("DOLFINx's matrix is not periodic, so a periodic space cannot precondition it.")
-        two_level = method.setting.fine.systems.two_level(method.stiffness)
+        two_level = method.fine.systems.two_level(method.stiffness)
         FinePreconditioner(two_level, method.monitor).attach(ksp)
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -13,7 +13,7 @@ from ..meshing.building import cellwise_function
 from ..upscaling.laws import VOIGT
 from ..upscaling.moduli import Phases, as_tensor
 from ..upscaling.solids import Solid
-from ..upscaling.stiffness import Solved, solve_grid, solve_solid
+from ..upscaling.stiffness import SolvedCell, solve_grid, solve_solid
 from . import outputs
 from .console import Console, Report
 from .fields import FieldFile
@@ -42,7 +42,7 @@ def upscale_cell(options: Namespace, console: Console) -> Report:
     return report | {"written": written}
 
 
-def _on_grid(options: Namespace, console: Console) -> tuple[Report, Solved]:
+def _on_grid(options: Namespace, console: Console) -> tuple[Report, SolvedCell]:
     grid = FieldFile(options.file, options)
     labels, parts = grid.field.values, options.refine or 1
     if missing := np.count_nonzero(np.isnan(labels) | grid.field.inactive):
@@ -75,7 +75,7 @@ def _values(options: Namespace, name: str, labels: np.ndarray, is_needed: np.nda
     return values
 
 
-def _on_mesh(options: Namespace, console: Console) -> tuple[Report, Solved]:
+def _on_mesh(options: Namespace, console: Console) -> tuple[Report, SolvedCell]:
     cell = MeshedCell(options, {name: getattr(options, name) for name in ELASTIC if getattr(options, name)})
     young, poisson, expansion = map(cell.values.get, ELASTIC)
     assert young is not None and poisson is not None
@@ -84,7 +84,7 @@ def _on_mesh(options: Namespace, console: Console) -> tuple[Report, Solved]:
     return cell.report, solve_solid(cell.solid(), phases, cell.shares, cell.labels)
 
 
-def _stresses(solved: Solved) -> dict[str, np.ndarray]:
+def _stresses(solved: SolvedCell) -> dict[str, np.ndarray]:
     """On the solid's owned cells, named by the unit strain that causes them."""
     if solved.solid is None:
         return {}

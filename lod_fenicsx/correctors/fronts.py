@@ -29,7 +29,7 @@ from ..runtime.compiled import (
 )
 from ..runtime.matrices import ADDRESS, HEIGHT, STRIDE, Matrices
 from ..runtime.monitor import Monitor
-from ..runtime.petsc import Solver
+from ..runtime.petsc import Ksp
 from ..runtime.rows import Ragged, counting, places_in, starts_of
 from .condensation import Condensation, Job
 from .plan import Plan
@@ -78,7 +78,7 @@ class CondensedPatches:
         rhs.add(condensed.values.columns(0, part.kept))
         return condensed.having(rhs)
 
-    def solve(self, problems: Problems, solver: Solver, monitor: Monitor) -> float:
+    def solve(self, problems: Problems, solver: Ksp, monitor: Monitor) -> float:
         """Add the solutions to the problems' sums. Gives the flops of the factorisations."""
         with closing(_Run(problems, solver)) as run:
             for batch in monitor.track(run.batches):
@@ -89,7 +89,7 @@ class CondensedPatches:
 class _Run:
     """A plan at work. Its compiled loops allocate each front's blocks, and free them after their last use."""
 
-    def __init__(self, problems: Problems, solver: Solver) -> None:
+    def __init__(self, problems: Problems, solver: Ksp) -> None:
         self._problems, self._solver, skeleton = problems, solver, problems.skeleton
         self.plan = plan = Plan.of(skeleton, problems.patches, problems.keys)
         self._outputs = *Ragged.of_rows(problems.patches), Copies.of(skeleton), problems.sums

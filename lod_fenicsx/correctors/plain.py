@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from ..runtime.broken_rows import BrokenRows
 from ..runtime.matrices import Matrices, add_rows
 from ..runtime.monitor import Monitor
-from ..runtime.petsc import Solver, serial_matrix
+from ..runtime.petsc import Ksp, serial_matrix
 from ..runtime.rows import Rows, add
 from .condensation import Condensation, Job
 from .problems import Problems
@@ -40,7 +40,7 @@ class PlainPatches:
             found[T] = Rows(keys, values[:, self._order(T)])
         return BrokenRows.of(found)
 
-    def solve(self, problems: Problems, solver: Solver, monitor: Monitor) -> float:
+    def solve(self, problems: Problems, solver: Ksp, monitor: Monitor) -> float:
         """Add the solutions to the problems' sums. The flops are not counted."""
         skeleton, loaded, sums = problems.skeleton, problems.loaded, problems.sums
         variables, count = {}, skeleton.size
@@ -77,7 +77,7 @@ class PlainPatches:
                 add_rows(targets, traces.row_addresses(), traces.widths.repeat(len(keys)), 1.0)
         return 0.0
 
-    def _solve(self, places: dict[int, np.ndarray], rhs: np.ndarray, solver: Solver) -> np.ndarray:
+    def _solve(self, places: dict[int, np.ndarray], rhs: np.ndarray, solver: Ksp) -> np.ndarray:
         size, entries = rhs.shape[1], []
         is_multiplier = np.zeros(size + 1, bool)
         for T, own in places.items():

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ..runtime.broken_rows import NO_ROWS, BrokenRows, total
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import collective
-from ..runtime.petsc import MUMPS, Options, Solver
+from ..runtime.petsc import MUMPS, Ksp, Options
 from ..runtime.rows import joined
 from .condensation import Condensation, Job
 from .fronts import CondensedPatches
@@ -65,7 +65,7 @@ class Patches:
             if len(centres):
                 rhs = [*map(method.right_hand_sides, jobs, condensed)]
                 problems = Problems(Skeleton(mesh, leaves), centres, self.layers, rhs)
-                solver = Solver(MPI.COMM_SELF, "a patch problem", self._prefix, MUMPS, self._options)
+                solver = Ksp(MPI.COMM_SELF, "a patch problem", self._prefix, MUMPS, self._options)
                 with closing(solver), solver.configured():
                     flops = method.solve(problems, solver, self._monitor)
                 self.work.update(patches=problems.patches.shape[0], flops=int(flops))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..multiscale.factor import Factor
+from ..multiscale.factor import CoarseFactor
 from ..multiscale.galerkin import MOST_PASSES, Galerkin
 from ..multiscale.projection import projected
 from ..runtime.petsc import MUMPS
@@ -22,7 +22,7 @@ class GeneralGalerkin:
             added = galerkin.shift.copy()
             if operator.shares_null_space(stiffness):
                 added += galerkin.springs(comm.allreduce(galerkin.energies.terms))
-            self._factor = Factor(
+            self._factor = CoarseFactor(
                 comm, basis.dim, galerkin.prefix, MUMPS | {"pc_type": "lu"}, galerkin.options
             )
             self._factor.factorise(matrix, unit * added)

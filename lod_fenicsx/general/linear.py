@@ -65,7 +65,7 @@ class GeneralForm:
         gradients = gradient_part(a)
         is_checked = gradients is None or gradients.signature() == problem.a.signature() and P is None
         self._gradients = None if is_checked else _GradientTerms(problem, gradients)
-        self._corrector = Corrector(problem, self._method.setting.fine.systems, prefix, options)
+        self._corrector = Corrector(problem, self._method.fine.systems, prefix, options)
         self._coarse: GeneralGalerkin | None = None
 
     def refresh(self) -> None:
@@ -76,7 +76,7 @@ class GeneralForm:
             self._gradients.check()
         self.solver.refresh()
         if self._problem.name == "P":
-            self._method.setting.fine.systems.check_definite(self._method.stiffness)
+            self._method.fine.systems.check_definite(self._method.stiffness)
 
     def solve(
         self,

@@ -175,7 +175,7 @@ class NestedSpectralScheme(HatScheme):
         jacobian = pair.coarse.volumes[T] * (factorial(reference.dim) if reference.is_simplex else 1)
         H = jacobian ** (1 / reference.dim)
         weights = pair.measure[cells] * pair.coefficient.values[cells, None] / H**2
-        W, x = self.problem.assembler.block(T, np.tensordot(weights, reference.mass, 1)), pair.positions(T)
+        W, x = self.assembler.block(T, np.tensordot(weights, reference.mass, 1)), pair.positions(T)
         inverse, constant = partial(set_free, self.mesh, T, K, W, SHIFT * self._cutoff), np.ones((1, len(x)))
         modes = slow_modes(K, W, self._cutoff, SEARCH, inverse, (x - x.min(axis=0)) / H, constant)
         return W.times(inner_ones_apart(modes, W, self.boundaries.interiors[T - self.mesh.owned.start][0]))

@@ -62,7 +62,7 @@ class Scheme(ABC):
 
     def __init__(self, problem: FineProblem, eliminator: Eliminator, source_degree: int | None) -> None:
         self.problem, self.mesh, self.eliminator = problem, problem.mesh, eliminator
-        self.source_degree = source_degree
+        self.assembler, self.source_degree = problem.assembler, source_degree
 
     @cached_property
     def boundaries(self) -> Boundaries:
@@ -103,7 +103,7 @@ class Scheme(ABC):
         """The rows of ∫_T p·v, for a basis of the polynomials p up to the degree of the source functions."""
         if self.source_degree is None:
             return Matrices.zeros(0 * some, np.diff(self.mesh.dof_starts)[some - self.mesh.owned.start])
-        mass = self.problem.assembler.mass
+        mass = self.assembler.mass
         return Matrices.of([mass[T].times(self._polynomials(T)) for T in some.tolist()])
 
     def _polynomials(self, T: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from ..condensation.elimination import NOT_DEFINITE
 from ..runtime.inverse import definite_defaults
 from ..runtime.parallel import on_root, share
-from ..runtime.petsc import DEFINITE, Options, Owner, Solver, destroying, has_options
+from ..runtime.petsc import DEFINITE, Ksp, Options, Owner, destroying, has_options
 from .projection import distributed
 
 # Of an energy, relative to the terms that cancel in it. The first that makes the matrix definite is taken.
@@ -18,7 +18,7 @@ SHIFTS = 1e-15 * 8.0 ** np.arange(7)
 SMALL = 10_000  # Up to this dimension one rank is quicker than several that exchange messages.
 
 
-class Factor:
+class CoarseFactor:
     """It works on coarse vectors as rows."""
 
     def __init__(
@@ -33,7 +33,7 @@ class Factor:
         self._rows = share(self._team, dim)
         if defaults is DEFINITE and not has_options(prefix, options):
             defaults = definite_defaults(self._team)
-        self._solver = Solver(self._team, "the coarse problem", prefix, defaults, options)
+        self._solver = Ksp(self._team, "the coarse problem", prefix, defaults, options)
         self._owner = Owner(self._team, self._solver.close)
 
     def factorise(self, part: sp.csr_array, added: np.ndarray) -> bool:

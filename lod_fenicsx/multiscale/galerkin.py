@@ -9,7 +9,7 @@ from ..runtime.broken_rows import BrokenRows
 from ..runtime.matrices import Matrices
 from ..runtime.petsc import DEFINITE, MUMPS, Options
 from .basis import Basis
-from .factor import Factor
+from .factor import CoarseFactor
 from .projection import Energies, coarse_matrix
 from .springs import null_space_springs
 
@@ -80,9 +80,9 @@ class Galerkin:
         return null_space_springs(self.basis.condensation, self.basis.keys, diagonal)
 
     @cached_property
-    def _factorised(self) -> tuple[Factor, np.ndarray]:
+    def _factorised(self) -> tuple[CoarseFactor, np.ndarray]:
         comm = self.basis.mesh.comm
-        factor = Factor(comm, self.basis.dim, self.prefix, DEFINITE, self.options)
+        factor = CoarseFactor(comm, self.basis.dim, self.prefix, DEFINITE, self.options)
         terms = comm.allreduce(self.energies.terms)
         return factor, factor.factorise_definite(self.energies.matrix, terms, self.springs(terms))
 
@@ -103,7 +103,7 @@ class PetrovGalerkin:
 
         if basis.dim:
             matrix, comm = -coarse_matrix(basis.dim, self._hats, basis.numbered, blocks), basis.mesh.comm
-            self._factor = Factor(
+            self._factor = CoarseFactor(
                 comm, basis.dim, galerkin.prefix, MUMPS | {"pc_type": "lu"}, galerkin.options
             )
             self._factor.factorise(matrix, galerkin.springs(np.abs(comm.allreduce(matrix.diagonal()))))

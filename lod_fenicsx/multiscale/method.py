@@ -37,6 +37,7 @@ class Method:
     ) -> None:
         self.setting, self.problem = setting, setting.problem
         self.mesh, self.monitor = setting.mesh, setting.monitor
+        self.assembler, self.fine = setting.assembler, setting.fine
         self.scheme, self.petrov_galerkin, self._solver_options = scheme, petrov_galerkin, (options, prefix)
         self.condenser, self.bases = Condenser(scheme), Bases(scheme, patches, options, prefix)
         self._has_condensed = self._is_halfway = False
@@ -150,7 +151,7 @@ class Method:
     def factorised(self) -> Condensation:
         condensation = self.condensation
         if self._factorised is not condensation.stamps:
-            self.setting.fine.systems.check_definite(self.stiffness)
+            self.fine.systems.check_definite(self.stiffness)
             self._factorised = condensation.stamps
         return condensation
 

@@ -105,7 +105,7 @@ class Setting:
             elif not isinstance(subdomains, Partition):
                 subdomains = partition(V, subdomains)
             self.mesh: Decomposition = like.mesh if like else Decomposition(V, subdomains, layers, periodic)
-        assembler = Assembler(
+        self.assembler = assembler = Assembler(
             self.mesh,
             self.monitor,
             form_compiler_options=form_compiler_options,

@@ -52,7 +52,7 @@ class Answers:
         if self._per_subdomain and mesh.V.value_shape:
             raise ValueError('A vector space has no unit source for "cells". Give a list of loads.')
         if isinstance(loads, str):
-            ones = in_parts(mesh, method.problem.assembler.vector(ufl.TestFunction(mesh.V) * ufl.dx))
+            ones = in_parts(mesh, method.assembler.vector(ufl.TestFunction(mesh.V) * ufl.dx))
             self._inputs = InputList(
                 method, [{T: ones[T]} if T in ones else {} for T in range(mesh.size)], "loads"
             )
@@ -102,7 +102,7 @@ class Answers:
                 Side.of(mesh, inputs, self._inputs.count + 1),
                 Side.of(mesh, Inputs(stack(vectors), adjoints.data), self._outputs.count),
             )
-            matrix, reports = accurate_answers(method.setting.fine, method.stiffness, *sides, tolerance)
+            matrix, reports = accurate_answers(method.fine, method.stiffness, *sides, tolerance)
             return self._completed(matrix, inputs), reports
 
     def _completed(self, part: np.ndarray, inputs: Inputs) -> Query:

@@ -11,7 +11,7 @@ from ..runtime.parallel import collective, share
 
 
 def form_on_basis(method: Method, form: ufl.Form) -> PETSc.Mat | PETSc.Vec:
-    galerkin, assembler, comm = method.galerkin, method.problem.assembler, method.mesh.comm
+    galerkin, assembler, comm = method.galerkin, method.assembler, method.mesh.comm
     with method.monitor.phase("projection"):
         if form is method.problem.a:
             return distributed(comm, galerkin.energies.matrix)

@@ -81,9 +81,9 @@ def balanced_flow(method: Method, flow: Flow, solved: Solved) -> float | np.ndar
     The z of all parts of the boundary add up to 1, so the whole residual is accounted for. The error is the
     product of those of u and z.
     """
-    mesh, assembler = method.mesh, method.problem.assembler
+    mesh, assembler = method.mesh, method.assembler
     method.problem.check_unmoved()
-    stiffness, fine, u = solved.stiffness, method.setting.fine, solved.u
+    stiffness, fine, u = solved.stiffness, method.fine, solved.u
     if not method.has_basis:
         (u,), _ = fine.improve(
             stiffness, stiffness.null_space.balanced(solved.load)[None], u[None].copy(), ACCURATE

@@ -22,7 +22,7 @@ def solve_within(
     With a tolerance, the basis gives the start if it is there already, or if the caller `builds_basis`.
     """
     check_tolerance(tolerance)
-    fine, data = method.setting.fine, np.broadcast_to(data, loads.shape)
+    fine, data = method.fine, np.broadcast_to(data, loads.shape)
     if tolerance is not None and not (builds_basis or method.has_basis):
         return fine.solve(method.stiffness, loads, data, tolerance)
     options = rhs_correction, responses, tolerance is not None

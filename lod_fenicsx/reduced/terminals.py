@@ -19,7 +19,7 @@ from .flows import Flow, flow_functionals, require_current
 
 type Input = ufl.Form | fem.DirichletBC
 type Output = ufl.Form | Flow | ArrayLike
-type Parts = dict[int, np.ndarray]
+type InParts = dict[int, np.ndarray]
 
 
 class InputList:
@@ -31,14 +31,14 @@ class InputList:
         conditions: The condition of each input that is one.
     """
 
-    def __init__(self, method: Method, entries: Sequence[Input | Parts], name: str) -> None:
+    def __init__(self, method: Method, entries: Sequence[Input | InParts], name: str) -> None:
         self._method, self._name, self.count = method, name, len(entries)
         self.conditions = {i: each for i, each in enumerate(entries) if isinstance(each, fem.DirichletBC)}
         self._parts = {i: each for i, each in enumerate(entries) if isinstance(each, dict)}
         self.forms = {
             i: each for i, each in enumerate(entries) if i not in self.conditions and i not in self._parts
         }
-        assembler = method.problem.assembler
+        assembler = method.assembler
         self._loads = {i: Load(assembler, L, f"{name}[{i}]") for i, L in self.forms.items()}
 
     def read(self, boundary_values: np.ndarray) -> Inputs:
@@ -63,10 +63,10 @@ class OutputList:
     def __init__(self, method: Method, outputs: Sequence[Output]) -> None:
         if not isinstance(outputs, Sequence | np.ndarray) or isinstance(outputs, str):
             raise ValueError("outputs must be a list, of points, linear forms or Flow objects.")
-        self._method, mesh, assembler = method, method.mesh, method.problem.assembler
+        self._method, mesh, assembler = method, method.mesh, method.assembler
         self.flows: dict[int, FlowFunctional] = {}
         self.forms: dict[int, ufl.Form] = {}
-        self._terms: list[list[Callable[[], Parts]]] = []
+        self._terms: list[list[Callable[[], InParts]]] = []
         at_points = _at_points(mesh, [each for each in outputs if not isinstance(each, Flow | ufl.Form)])
         for j, output in enumerate(outputs):
             if isinstance(output, Flow):
@@ -83,7 +83,7 @@ class OutputList:
             {j: in_parts(mesh, mesh.pull(flow.share.x.array)) for j, flow in self.flows.items()}
         )
 
-    def read(self) -> tuple[dict[int, Parts], Inputs]:
+    def read(self) -> tuple[dict[int, InParts], Inputs]:
         """The functionals, and the inputs whose responses are the flows' adjoint solutions."""
         if self.flows:
             require_current(self._method)
@@ -92,7 +92,7 @@ class OutputList:
 
     def prescribed(self, inputs: InputList) -> Callable[[], np.ndarray]:
         """What the loads' own `ds` terms add to the flows, for their data at the time of each call."""
-        assembler, comm = self._method.problem.assembler, self._method.mesh.comm
+        assembler, comm = self._method.assembler, self._method.mesh.comm
         shape = self.count, inputs.count + 1
         forms = [
             (j, i, assembler.compile(term))
@@ -110,7 +110,7 @@ class OutputList:
         return evaluate
 
 
-def _at_points(mesh: Decomposition, points: list[ArrayLike]) -> Iterator[Parts]:
+def _at_points(mesh: Decomposition, points: list[ArrayLike]) -> Iterator[InParts]:
     """The functional of each point and component in turn. One search of the mesh finds them all."""
     with collective(mesh.comm):
         rows = np.concatenate([point_rows([np.ravel(point)], mesh.gdim) for point in points])
@@ -119,8 +119,8 @@ def _at_points(mesh: Decomposition, points: list[ArrayLike]) -> Iterator[Parts]:
         yield in_parts(mesh, mesh.split(functionals.vector(np.eye(1, count, i)).array))
 
 
-def _total(terms: list[Parts]) -> Parts:
-    total: Parts = {}
+def _total(terms: list[InParts]) -> InParts:
+    total: InParts = {}
     for parts in terms:
         total |= {T: part + total[T] if T in total else part for T, part in parts.items()}
     return total

@@ -17,10 +17,10 @@ from ..runtime.files import check_writable, replacing
 from ..runtime.parallel import on_root
 from .paraview import named_functions, write_paraview
 
-type Frame = fem.Function | Mapping[str, fem.Function]
+type Fields = fem.Function | Mapping[str, fem.Function]
 
 
-def write_series(path: str | os.PathLike, times: ArrayLike, functions: Iterable[Frame]) -> None:
+def write_series(path: str | os.PathLike, times: ArrayLike, functions: Iterable[Fields]) -> None:
     """Write what `functions` yields for each time, before the next is asked for.
 
     The frames go into a new folder beside the `.pvd` file, so an older series stays whole until this one is
@@ -53,7 +53,7 @@ def write_series(path: str | os.PathLike, times: ArrayLike, functions: Iterable[
         raise
 
 
-def _named(frame: Frame | None, number: int, count: int) -> dict[str, fem.Function]:
+def _named(frame: Fields | None, number: int, count: int) -> dict[str, fem.Function]:
     if frame is None:
         raise ValueError(f"There are {count} times, but only {number} frames. Give one for each.")
     return named_functions((), frame) if isinstance(frame, Mapping) else named_functions((frame,), {})

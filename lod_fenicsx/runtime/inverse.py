@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .parallel import Route, on_root, warn
-from .petsc import DEFINITE, MUMPS, Options, Owner, Solver, destroying, has_options, summed_matrix
+from .petsc import DEFINITE, MUMPS, Ksp, Options, Owner, destroying, has_options, summed_matrix
 
 SMALL = 30_000  # Up to this dimension, CHOLMOD on one rank is quicker than MUMPS on several.
 # CHOLMOD's other factor is L D Lᵀ, which takes indefinite matrices.
@@ -53,7 +53,7 @@ class Inverse:
         self._comm, self._name, self._is_ordered = comm, name, is_ordered
         self._options = (prefix, options) if has_options(prefix, options) else None
         self._is_mirrored = is_definite and bool(self._options)
-        self._solvers: list[Solver] = []
+        self._solvers: list[Ksp] = []
         self._matrix = PETSc.Mat()
 
     def factorise(
@@ -113,7 +113,7 @@ class Inverse:
         elif not self._options:
             defaults = definite_defaults(self._team, self._is_ordered)
         prefix, options = self._options or ("default_lod_", None)
-        self._solvers.append(Solver(self._team, self._name, prefix, defaults, options))
+        self._solvers.append(Ksp(self._team, self._name, prefix, defaults, options))
 
     def _factorise(self, upper: sp.sparray | None = None) -> bool:
         if upper is not None:
@@ -168,7 +168,7 @@ class Inverse:
             return product.array.copy()
 
 
-def _close(solvers: list[Solver], matrix: PETSc.Mat) -> None:
+def _close(solvers: list[Ksp], matrix: PETSc.Mat) -> None:
     for solver in solvers:
         solver.close()
     matrix.destroy()

@@ -110,7 +110,7 @@ class Owner:
         weakref.finalize(self, close if comm.size == 1 else partial(self._ended.update, note)).atexit = False  # type: ignore[misc]
 
 
-class Solver:
+class Ksp:
     """A KSP for one matrix after another. `close` destroys it."""
 
     def __init__(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .laws import VOIGT
-from .unit_cell import Response
+from .unit_cell import CellResponse
 
 
 class Phases(NamedTuple):
@@ -83,7 +83,9 @@ class EffectiveStiffness:
     reuss: np.ndarray
 
 
-def constants(response: Response, phases: Phases, voigt: np.ndarray, reuss: np.ndarray) -> EffectiveStiffness:
+def constants(
+    response: CellResponse, phases: Phases, voigt: np.ndarray, reuss: np.ndarray
+) -> EffectiveStiffness:
     """The response and the bounds are in the phases' unit."""
     dim, borne, stiffness = phases.dim, response.borne, phases.unit * response.matrix
     compliance = borne @ np.linalg.solve(borne.T @ stiffness @ borne, borne.T)

@@ -19,20 +19,20 @@ from .moduli import EffectiveStiffness, Phases, constants
 from .paths import Paths
 from .samples import Samples
 from .solids import Solid, solid_of_grid
-from .unit_cell import Response, UnitCell
+from .unit_cell import CellResponse, UnitCell
 
 CONDITIONS = ("periodic", "linear")
 # A little under the measured peaks, for each solid cell of a rank's share, and for every cell on every rank
 BYTES_PER_OWN_CELL, BYTES_PER_CELL = {2: 2200, 3: 20_000}, 80
 
 
-class Solved(NamedTuple):
+class SolvedCell(NamedTuple):
     """A result with what it came from. There is no solid if none of it bears a load."""
 
     found: EffectiveStiffness
     solid: Solid | None
     phases: Phases
-    response: Response
+    response: CellResponse
 
 
 def effective_stiffness(
@@ -73,7 +73,7 @@ def solve_grid(
     spacing: Spacing | None,
     conditions: str,
     refine: int,
-) -> Solved:
+) -> SolvedCell:
     with collective(comm):
         given = {"young": young, "poisson": poisson} | ({} if expansion is None else {"expansion": expansion})
         arrays = _on_one_grid(given, size if spacing is None else spacing)
@@ -103,17 +103,17 @@ def solve_grid(
 
 def solve_solid(
     solid: Solid | None, phases: Phases, shares: np.ndarray, labels: np.ndarray | None = None
-) -> Solved:
+) -> SolvedCell:
     """The phases have `shares` of the volume. Without `labels`, each cell is a phase of its own."""
     voigt, reuss, guess = phases.bounds(shares)
-    response = Response.none(len(voigt), len(voigt) + (phases.pressure is not None))
+    response = CellResponse.none(len(voigt), len(voigt) + (phases.pressure is not None))
     if solid:
         solid = solid if labels is None else solid._replace(sources=labels[solid.sources])
         pressure = None if phases.pressure is None else solid.function(phases.pressure)
         law = Elasticity(solid.function(phases.lame), solid.function(phases.shear), pressure)
         response = UnitCell(solid, law, range(phases.dim)).respond(voigt, guess)
     _warn_of_gaps(response, phases.dim)
-    return Solved(constants(response, phases, voigt, reuss), solid, phases, response)
+    return SolvedCell(constants(response, phases, voigt, reuss), solid, phases, response)
 
 
 def require_room(comm: MPI.Comm, dim: int, cells: int, solid: int) -> None:
@@ -141,7 +141,7 @@ def _on_one_grid(given: dict[str, ArrayLike], lengths: object) -> dict[str, np.n
     }
 
 
-def _warn_of_gaps(response: Response, dim: int) -> None:
+def _warn_of_gaps(response: CellResponse, dim: int) -> None:
     if closed := [name for name, has_path in zip("xyz"[:dim], response.percolates) if not has_path]:
         warn(
             f"There is no load path along {' or '.join(closed)} through solid cells that share faces, so the "

@@ -30,7 +30,7 @@ FEW_DOFS, FINE_TOLERANCE = 20_000, 1e-6  # So few cost nothing to solve well.
 CHUNK = 512  # cells whose strains are held at a time
 
 
-class Response(NamedTuple):
+class CellResponse(NamedTuple):
     """What a unit cell answers to its load cases: each unit strain, and last a warming, if the law has one.
 
     Attributes:
@@ -44,7 +44,7 @@ class Response(NamedTuple):
     stresses: np.ndarray
 
     @classmethod
-    def none(cls, entries: int, cases: int, cells: int = 0) -> "Response":
+    def none(cls, entries: int, cases: int, cells: int = 0) -> "CellResponse":
         return cls(np.zeros((cases, cases)), np.zeros((entries, 0)), np.zeros((cells, cases, entries)))
 
     @property
@@ -80,7 +80,7 @@ class UnitCell:
             periodic = periodicity_by_names(V, solid.names, solid.box[1] - solid.box[0])
             self._setting = Setting(a, [], None, subdomains=subdomains, periodic=periodic)
 
-    def respond(self, voigt: np.ndarray, guess: np.ndarray) -> Response:
+    def respond(self, voigt: np.ndarray, guess: np.ndarray) -> CellResponse:
         """`voigt` bounds the matrix from above. A `guess` that is too stiff costs a second solve."""
         law, borne, entries = self._law, self._borne(), len(self._law.indices)
         imposed = [fem.Constant(self._solid.mesh, unit) for unit in np.diag(1.0 * borne.any(axis=1))]
@@ -88,7 +88,7 @@ class UnitCell:
         if warming := law.warming():
             imposed, prestresses = [*imposed, warming[0]], [*prestresses, warming[1]]
         if not borne.size:
-            return Response.none(entries, len(imposed), len(self._solid.sources))
+            return CellResponse.none(entries, len(imposed), len(self._solid.sources))
 
         def needed(matrix: np.ndarray) -> float:
             least = np.linalg.eigvalsh(borne.T @ matrix @ borne)[0]
@@ -103,7 +103,7 @@ class UnitCell:
             energies, stresses = self._measure(imposed, solve(tolerance))
             kept = scipy.linalg.block_diag(borne @ borne.T, np.eye(len(imposed) - entries))
             energies = kept @ energies @ kept
-            found = Response((energies + energies.T) / 2, borne, stresses)
+            found = CellResponse((energies + energies.T) / 2, borne, stresses)
             if tolerance <= 1.1 * needed(found.matrix):
                 return found
             if tolerance <= TIGHTEST:
@@ -140,7 +140,7 @@ class UnitCell:
         setting, test = self._setting, self._law.strain(ufl.TestFunction(self._V))
         setting.fine.systems.check_memory()
         setting.read()
-        stiffness, vector = setting.problem.stiffness, setting.problem.assembler.vector
+        stiffness, vector = setting.problem.stiffness, setting.assembler.vector
         forms = [-ufl.inner(stress, test) * self._dx for stress in prestresses]
         loads = np.array([stiffness.null_space.balanced(vector(L)) for L in forms])
         w = np.zeros(loads.shape)

@@ -12,11 +12,11 @@ from ...multiscale.method import Method
 from ...multiscale.projection import projected
 from ...multiscale.responses import Inputs, stack
 from ...runtime.broken_rows import total
-from ..terminals import Input, InputList, Output, OutputList, Parts
+from ..terminals import InParts, Input, InputList, Output, OutputList
 from .ansatz import Ansatz, Terminals
 from .moving import MovingSource, snapshots
 from .pencils import SparsePencil
-from .system import System
+from .system import StateSpace
 
 ROUGH = 0.1  # The tolerance of a function that enriches the basis. Its square is the energy that is missed.
 SOLVES = 24  # An estimate needs about so many.
@@ -24,11 +24,11 @@ SOLVES = 24  # An estimate needs about so many.
 
 def ansatz_and_system(
     method: Method, inputs: Sequence[Input | MovingSource], outputs: Sequence[Output]
-) -> tuple[Ansatz, System]:
+) -> tuple[Ansatz, StateSpace]:
     """Two inputs follow the user's: the space's own Dirichlet values, and a run's offset."""
-    entries: list[Input | Parts] = []
+    entries: list[Input | InParts] = []
     for each in inputs:
-        entries += snapshots(method.problem.assembler, each) if isinstance(each, MovingSource) else [each]
+        entries += snapshots(method.assembler, each) if isinstance(each, MovingSource) else [each]
     input_list, output_list = InputList(method, entries, "inputs"), OutputList(method, outputs)
     vectors, flows = output_list.read()
     functionals = stack(vectors)
@@ -50,7 +50,7 @@ def ansatz_and_system(
         ansatz = Ansatz(basis, mass.blocks, terminals, *responses)
         pencil = SparsePencil(method.mesh.comm, projected(basis, mass.blocks), K, terms)
         tau = 1 / mass.max_eigenvalue
-        system = System.of(pencil, ansatz.couplings, ansatz.feedthrough, is_load, is_flow, tau)
+        system = StateSpace.of(pencil, ansatz.couplings, ansatz.feedthrough, is_load, is_flow, tau)
         system = replace(system, E=system.E * is_flow[:, None])  # so that values need no rate of a weight
         system.diagonal_if_small()
         return ansatz, system
@@ -58,7 +58,7 @@ def ansatz_and_system(
 
 def fine_solve(method: Method, stiffness: Stiffness, loads: np.ndarray) -> np.ndarray:
     """Rough responses to rows of broken loads. The space may have been updated since it had the stiffness."""
-    return method.setting.fine.solve(stiffness, loads, None, ROUGH, expected=SOLVES)[0]
+    return method.fine.solve(stiffness, loads, None, ROUGH, expected=SOLVES)[0]
 
 
 def _with_offset(method: Method, terminals: Terminals) -> Terminals:

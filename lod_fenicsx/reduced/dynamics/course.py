@@ -9,8 +9,8 @@ from mpi4py import MPI
 from .ansatz import Ansatz
 from .krylov import orthonormalising
 from .signals import Signal
-from .stepping import History, Law, Start, Track, Wave
-from .system import System
+from .stepping import Equation, History, Start, Track, Wave
+from .system import StateSpace
 
 UNRESOLVED = 0.05  # The share of an initial value, in the norm of m, whose loss is warned of
 
@@ -26,14 +26,14 @@ class Course(NamedTuple):
         stepped: The system in the coordinates of the history.
     """
 
-    law: Law
+    equation: Equation
     signal: Signal
     offset: float
     initial: np.ndarray
     lost: np.ndarray
     lost_shares: np.ndarray
     start: Start
-    stepped: System
+    stepped: StateSpace
     history: History
 
     def coefficients(self, mixes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,29 +60,29 @@ class Nearest(NamedTuple):
 
 
 def follow(
-    ansatz: Ansatz, system: System, law: Law, signal: Signal, given: np.ndarray, track: Track
+    ansatz: Ansatz, system: StateSpace, equation: Equation, signal: Signal, given: np.ndarray, track: Track
 ) -> Course:
     """Run from the rows of u and, for a wave, u'. Their Dirichlet dofs take the boundary values."""
     fixed, weights = ansatz.stiffness.fixed, np.array([signal.at_times()[0], signal.derivatives()[0][0]])
-    weights = weights[: law.order]
+    weights = weights[: equation.order]
     initial = np.where(fixed, ansatz.boundary_values(weights), given)
     sizes = ansatz.products(ansatz.mass(initial), initial).diagonal()
     offset = weights[0, -1] = _offset(ansatz, initial[0])
     initial[0] -= offset
     signal = replace(signal, constants=(1, offset))
 
-    if isinstance(law, Wave):
+    if isinstance(equation, Wave):
         rate = _project(ansatz, system, initial[1], weights[1])
-        lagging = weights[0] - law.beta * rate.w * system.is_load
+        lagging = weights[0] - equation.beta * rate.w * system.is_load
         projections = [_project(ansatz, system, initial[0], lagging), rate]
     else:
         projections = [_project(ansatz, system, initial[0], weights[0])]
     x, w, lost, squares = map(np.array, zip(*projections))
     start, stepped = Start(system.pencil.mass(x), w[0]), system.for_steps(signal.steps)
-    history = law.history(stepped, signal, start, track, keep=True)
+    history = equation.history(stepped, signal, start, track, keep=True)
     history.outputs[0, ~system.is_flow] = ansatz.plain_outputs(offset + initial[0])[~system.is_flow]
     shares = np.sqrt(np.abs(np.divide(squares, sizes, out=np.zeros(len(sizes)), where=sizes > 0)))
-    return Course(law, signal, offset, initial, lost, shares, start, stepped, history)
+    return Course(equation, signal, offset, initial, lost, shares, start, stepped, history)
 
 
 def _offset(ansatz: Ansatz, u: np.ndarray) -> float:
@@ -94,7 +94,7 @@ def _offset(ansatz: Ansatz, u: np.ndarray) -> float:
     return float(np.clip(0, low, top))
 
 
-def _project(ansatz: Ansatz, system: System, u: np.ndarray, w: np.ndarray) -> Nearest:
+def _project(ansatz: Ansatz, system: StateSpace, u: np.ndarray, w: np.ndarray) -> Nearest:
     """The nearest in m + τ a, which keeps stiff parts smooth. If that loses much of u, the nearest in m.
 
     Where u is beyond the range, its energy would outweigh its mass, and a larger space could lose more.
@@ -104,7 +104,7 @@ def _project(ansatz: Ansatz, system: System, u: np.ndarray, w: np.ndarray) -> Ne
     return found if is_resolved else _nearest(ansatz, system, u, w, 0.0)
 
 
-def _nearest(ansatz: Ansatz, system: System, u: np.ndarray, w: np.ndarray, tau: float) -> Nearest:
+def _nearest(ansatz: Ansatz, system: StateSpace, u: np.ndarray, w: np.ndarray, tau: float) -> Nearest:
     """In m + τ a.
 
     A load may have acted on u for long, or begin only now. The u_i of some loads are left out, if that halves

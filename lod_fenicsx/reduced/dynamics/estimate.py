@@ -17,7 +17,7 @@ from .krylov import orthonormalising, reductions
 from .pencils import MOST_DENSE, SparsePencil
 from .signals import Signal
 from .stepping import Start, Track
-from .system import Couplings, System
+from .system import Couplings, StateSpace
 
 PROBES = 6  # mixtures in a round, each from its own stretch of the run
 MOST_ROUNDS = 4
@@ -36,10 +36,10 @@ type FineSolve = Callable[[np.ndarray], np.ndarray]
 
 
 def relative_errors(
-    ansatz: Ansatz, system: System, course: Course, solve: FineSolve, track: Track
+    ansatz: Ansatz, system: StateSpace, course: Course, solve: FineSolve, track: Track
 ) -> np.ndarray:
     """For each output, its largest error over its largest change. `solve` answers rows of fine loads."""
-    law, signal, outputs = course.law, course.signal, course.history.outputs
+    equation, signal, outputs = course.equation, course.signal, course.history.outputs
     if len(outputs) == 1:
         return np.zeros(outputs.shape[1])
     lacking = Lacking(ansatz, system, solve)
@@ -47,8 +47,8 @@ def relative_errors(
     richer, start = _enriched(ansatz, system, lacking.functions, course)
     del lacking
 
-    def repeated(system: System, signal: Signal) -> np.ndarray:
-        return law.history(system, signal, start, track, keep=False).outputs
+    def repeated(system: StateSpace, signal: Signal) -> np.ndarray:
+        return equation.history(system, signal, start, track, keep=False).outputs
 
     in_space, floor = np.full_like(outputs, np.inf), NO_ERROR * np.abs(outputs).max(axis=0)
     for small in _reduced(richer, course, start):
@@ -84,7 +84,7 @@ class Lacking:
         functions: As rows, orthonormal in m + τ a.
     """
 
-    def __init__(self, ansatz: Ansatz, system: System, solve: FineSolve) -> None:
+    def __init__(self, ansatz: Ansatz, system: StateSpace, solve: FineSolve) -> None:
         self._ansatz, self._system, self._solve = ansatz, system, solve
         self._random = np.random.default_rng(0)
         self.functions = np.zeros((0, len(ansatz.mesh.dofs)))
@@ -132,7 +132,7 @@ class Lacking:
         mixes = self._random.normal(size=count - 1) * (stretches == np.unique(stretches)[:, None])
         mixes = np.pad(mixes, [(0, 0), (1, 0)])
         c, w = course.coefficients(mixes)
-        rates = mixes @ course.signal.derivatives()[course.law.order - 1]
+        rates = mixes @ course.signal.derivatives()[course.equation.order - 1]
         of_inputs = ansatz.functions(-rates @ self._system.held, rates)
         return ansatz.loads(w) - ansatz.energy(ansatz.functions(c, w)) - ansatz.mass(of_inputs)
 
@@ -157,7 +157,9 @@ class Lacking:
         return new, min(float(shares.mean()), 1) if len(shares) else 1
 
 
-def _enriched(ansatz: Ansatz, system: System, functions: np.ndarray, course: Course) -> tuple[System, Start]:
+def _enriched(
+    ansatz: Ansatz, system: StateSpace, functions: np.ndarray, course: Course
+) -> tuple[StateSpace, Start]:
     """The system whose basis has these functions too, and the run's start in it."""
     pencil, tau = system.pencil, system.tau
     assert isinstance(pencil, SparsePencil)
@@ -181,19 +183,19 @@ def _enriched(ansatz: Ansatz, system: System, functions: np.ndarray, course: Cou
     masses, energies = np.concatenate([mixes @ sides, mixes @ corners @ mixes.T], axis=2)
     fields = zip(ansatz.couplings, *of_blocks)
     couplings = Couplings(*(np.hstack([old, np.hstack(new) @ mixes.T]) for old, *new in fields))
-    richer = System.of(
+    richer = StateSpace.of(
         pencil.extended(masses, energies), couplings, ansatz.feedthrough, system.is_load, system.is_flow, tau
     )
     moments = np.hstack([moments, ansatz.products(initial, functions) @ mixes.T])
     return richer, Start(moments, course.start.weights)
 
 
-def _reduced(system: System, course: Course, start: Start) -> Iterator[System]:
+def _reduced(system: StateSpace, course: Course, start: Start) -> Iterator[StateSpace]:
     """Small systems whose outputs approach the system's, from its outputs or its inputs, which are fewer."""
     assert isinstance(system.pencil, SparsePencil)
     is_used = course.history.weights.any(axis=0) | course.signal.within(0.5).any(axis=0)
     of_inputs = np.vstack([system.B[is_used], start.moments[start.moments.any(axis=1)]])
-    loads = min(system.plain_C if course.law.is_plain else system.C, of_inputs, key=len)
+    loads = min(system.plain_C if course.equation.is_plain else system.C, of_inputs, key=len)
     if (dim := system.pencil.dim) > SMALL:
         most = dim // 8 if dim <= MOST_DENSE else dim // 3  # Beyond that, the whole is cheaper.
         yield from map(system.on, reductions(system.pencil, loads, system.tau, most))

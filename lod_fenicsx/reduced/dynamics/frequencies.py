@@ -4,13 +4,13 @@ import numpy as np
 
 from .krylov import FIRST_BLOCKS, reductions
 from .pencils import DiagonalPencil
-from .system import System
+from .system import StateSpace
 
 SETTLED = 1e-7
 
 
 def harmonic(
-    system: System, omegas: np.ndarray, amplitudes: np.ndarray, damping: tuple[float, float]
+    system: StateSpace, omegas: np.ndarray, amplitudes: np.ndarray, damping: tuple[float, float]
 ) -> np.ndarray:
     """Each frequency solves (K + s M) x = Bᵀ w for its own number s."""
     (alpha, beta), is_load, pencil = damping, system.is_load, system.pencil

@@ -25,7 +25,7 @@ from .estimate import relative_errors
 from .moving import MovingSource
 from .run import Run
 from .signals import Signal, Weights, ascending, check_damping
-from .stepping import Heat, Law, Wave
+from .stepping import Equation, Heat, Wave
 
 
 class Model:
@@ -130,17 +130,17 @@ class Model:
             on_root(self._mesh.comm, write)
 
     def _run(
-        self, law: Law, times: ArrayLike, weights: Weights, given: dict[str, fem.Function | None]
+        self, equation: Equation, times: ArrayLike, weights: Weights, given: dict[str, fem.Function | None]
     ) -> Run:
         times, (ansatz, system) = ascending(times), (self._ansatz, self._system)
         initial = np.array([self._broken(function, name) for name, function in given.items()])
         size = 8 * len(times) * (system.pencil.dim + 8 * len(system.B))
         require_memory(self._mesh.comm, size, "The run", "Split it into shorter ones.")
         signal = replace(Signal.sampled(self._mesh.comm, weights, times, self._snapshots), constants=(1, 0))
-        needs = "that weight's rate" if law.order == 1 else "that weight's ω²"
-        signal.warn_if_fast(self._range ** (1 / law.order), needs)
+        needs = "that weight's rate" if equation.order == 1 else "that weight's ω²"
+        signal.warn_if_fast(self._range ** (1 / equation.order), needs)
         with self._monitor.phase("time steps"):
-            course = follow(ansatz, system, law, signal, initial, self._monitor.track_if_long)
+            course = follow(ansatz, system, equation, signal, initial, self._monitor.track_if_long)
         for (name, function), share in zip(given.items(), course.lost_shares):
             if function is not None and share > UNRESOLVED:
                 warn(

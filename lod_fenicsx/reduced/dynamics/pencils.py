@@ -5,7 +5,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ...multiscale.factor import Factor
+from ...multiscale.factor import CoarseFactor
 from ...runtime.memory import require_memory
 from ...runtime.parallel import on_root
 from ...runtime.petsc import DEFINITE
@@ -24,7 +24,7 @@ class SparsePencil:
         """Each rank gives its parts of the matrices, and of the terms that set K's round-off."""
         self.comm, self.dim, self._M, self._K, self._own_terms = comm, len(terms), M, K, terms
         self._terms = comm.allreduce(np.array([M.diagonal(), terms]))
-        self._factors: list[tuple[float, Factor]] = []
+        self._factors: list[tuple[float, CoarseFactor]] = []
 
     def matrices(self) -> tuple[sp.sparray, sp.sparray]:
         return self.comm.allreduce(self._M), self.comm.allreduce(self._K)
@@ -53,7 +53,9 @@ class SparsePencil:
         else:
             is_full = len(self._factors) == KEPT_FACTORS
             factor = (
-                self._factors.pop()[1] if is_full else Factor(self.comm, self.dim, "lod_model_", DEFINITE)
+                self._factors.pop()[1]
+                if is_full
+                else CoarseFactor(self.comm, self.dim, "lod_model_", DEFINITE)
             )
             factor.factorise_definite(self._M + tau * self._K, self._terms[0] + tau * self._terms[1])
         self._factors.insert(0, (tau, factor))
@@ -114,7 +116,7 @@ class DiagonalPencil:
         return rhs / (self.M + tau * self.K)
 
 
-type Pencil = SparsePencil | DiagonalPencil
+type EitherPencil = SparsePencil | DiagonalPencil
 
 
 def diagonalised(M: np.ndarray, K: np.ndarray, tau: float, terms: np.ndarray) -> DiagonalPencil:

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from .signals import GAMMA, NODES, Signal, lagged
-from .system import System
+from .system import StateSpace
 
 # A heat step has three implicit stages with one matrix. Its γ makes it multiply a mode by
 # (1 − b z)² / (1 + γ z)³, which is never negative and tends to zero: so nothing rings. The other entries give
@@ -44,7 +44,7 @@ class Heat:
     order: ClassVar[int] = 1
     is_plain: ClassVar[bool] = False
 
-    def history(self, system: System, signal: Signal, start: Start, track: Track, keep: bool) -> History:
+    def history(self, system: StateSpace, signal: Signal, start: Start, track: Track, keep: bool) -> History:
         given, before = signal.at_times(), np.vstack([start.weights, signal.within(1)])
         w = np.where(system.is_load, before, given)
         states, corrected, plain = _observe(system, self._states(system, signal, start, track), w, keep)
@@ -55,7 +55,7 @@ class Heat:
             outputs += signal.derivatives()[0] @ system.E.T
         return History(states, w, outputs)
 
-    def _states(self, system: System, signal: Signal, start: Start, track: Track) -> Iterator[np.ndarray]:
+    def _states(self, system: StateSpace, signal: Signal, start: Start, track: Track) -> Iterator[np.ndarray]:
         pencil, steps = system.pencil, signal.steps
         (stored,), gains = pencil.loads(start.moments), np.zeros((3, pencil.dim))
         yield pencil.solve(0, stored)
@@ -83,7 +83,7 @@ class Wave:
         """An undamped wave reports the very functions that keep its energy."""
         return not (self.alpha or self.beta)
 
-    def history(self, system: System, signal: Signal, start: Start, track: Track, keep: bool) -> History:
+    def history(self, system: StateSpace, signal: Signal, start: Start, track: Track, keep: bool) -> History:
         steps, beta, is_load, is_flow = signal.steps, self.beta, system.is_load, system.is_flow
         # Under damping by β a, a load's static response lags behind it.
         of_loads = lagged(steps, signal.within(0), signal.within(1), beta, start.weights)
@@ -108,7 +108,7 @@ class Wave:
     def _lagged(self, steps: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return lagged(steps, rows[:-1], rows[1:], self.beta, rows[0])
 
-    def _states(self, system: System, signal: Signal, start: Start, track: Track) -> Iterator[np.ndarray]:
+    def _states(self, system: StateSpace, signal: Signal, start: Start, track: Track) -> Iterator[np.ndarray]:
         pencil, steps, after, before = system.pencil, signal.steps, signal.within(0), signal.within(1)
         # Boundary values also act by their rate, through β a. So a jump of theirs is a kick.
         viscous = self.beta * ~system.is_load
@@ -127,17 +127,17 @@ class Wave:
             yield x
 
 
-type Law = Heat | Wave
+type Equation = Heat | Wave
 
 
-def _loads(system: System, weights: np.ndarray) -> Iterator[np.ndarray]:
+def _loads(system: StateSpace, weights: np.ndarray) -> Iterator[np.ndarray]:
     """For each step, the loads of its rows of weights."""
     for first in range(0, len(weights), BATCH):
         yield from np.tensordot(weights[first : first + BATCH], system.B, 1)
 
 
 def _observe(
-    system: System, states: Iterator[np.ndarray], w: np.ndarray, keep: bool
+    system: StateSpace, states: Iterator[np.ndarray], w: np.ndarray, keep: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The states, if they are to be kept, and the corrected and the plain outputs."""
     kept, C = np.empty((len(w) * keep, system.pencil.dim)), np.vstack([system.C, system.plain_C])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .pencils import DiagonalPencil, Pencil, SparsePencil
+from .pencils import DiagonalPencil, EitherPencil, SparsePencil
 
 MOST_DIAGONAL = 2000  # Up to this dimension a system is always made diagonal.
 
@@ -35,7 +35,7 @@ class Feedthrough(NamedTuple):
 
 
 @dataclass(frozen=True)
-class System:
+class StateSpace:
     """M x' + K x = Bᵀ w and y = C x + D w + E w'. The pencil holds M and K, and picks the coordinates x.
 
     x is the projection of u onto the basis in the product m, so it is continuous where w jumps.
@@ -47,7 +47,7 @@ class System:
         tau: One over the largest eigenvalue that matters.
     """
 
-    pencil: Pencil
+    pencil: EitherPencil
     B: np.ndarray
     C: np.ndarray
     D: np.ndarray
@@ -68,7 +68,7 @@ class System:
         is_load: np.ndarray,
         is_flow: np.ndarray,
         tau: float,
-    ) -> "System":
+    ) -> "StateSpace":
         held = pencil.solve(0, couplings.masses)
         B = couplings.residuals + pencil.stiffness(held)
         # The residual holds −m(u', z), and the model's own equation gives the basis's part of u'.
@@ -80,15 +80,15 @@ class System:
         plain_D = np.where(is_flow[:, None], D, direct.values - couplings.values @ held.T)
         return cls(pencil, B, C, D, E, plain_C, plain_D, held, is_load, is_flow, tau)
 
-    def on(self, pencil: DiagonalPencil) -> "System":
+    def on(self, pencil: DiagonalPencil) -> "StateSpace":
         """In the coordinates of some of its eigenvectors, or those of a reduction."""
         B, C, plain_C = map(pencil.loads, (self.B, self.C, self.plain_C))
         return replace(self, pencil=pencil, B=B, C=C, plain_C=plain_C)
 
-    def diagonal_if_small(self) -> "System":
+    def diagonal_if_small(self) -> "StateSpace":
         return self._diagonal if self.pencil.dim <= MOST_DIAGONAL else self
 
-    def for_steps(self, steps: np.ndarray) -> "System":
+    def for_steps(self, steps: np.ndarray) -> "StateSpace":
         """In the coordinates in which steps of these lengths are cheapest."""
         if isinstance(self.pencil, SparsePencil) and self.pencil.is_dearer_than_eigenvectors(steps):
             with suppress(MemoryError):
@@ -96,5 +96,5 @@ class System:
         return self.diagonal_if_small()
 
     @cached_property
-    def _diagonal(self) -> "System":
+    def _diagonal(self) -> "StateSpace":
         return self.on(self.pencil.diagonal(self.tau)) if isinstance(self.pencil, SparsePencil) else self
