@@ -18,7 +18,7 @@ from .fine.mass import check_range
 from .fine.stiffness import Stiffness
 from .interpolation import Geometric, Interpolation, NodeVariables, resolve
 from .interpolation.nested.diagnosis import Diagnosis, Watch, diagnose_pair
-from .iteration.accuracy import DEFAULT_TOLERANCE, Convergence, check_tolerance
+from .iteration.accuracy import DEFAULT_TOLERANCE, Convergence, check_tolerance, worst_of
 from .multiscale.method import Method
 from .multiscale.responses import Responses
 from .multiscale.setting import Setting, require_hats
@@ -75,11 +75,9 @@ class Solver:
         petsc_options_prefix: str | None = None,
         **fine_options: Any,
     ) -> None:
-        given = coarse_mesh, source_degree, max_eigenvalue
-        is_plain = (
-            layers is interpolation is AUTO and not petrov_galerkin and all(each is None for each in given)
-        )
-        self.default_tolerance = DEFAULT_TOLERANCE if is_plain else None
+        is_given = any(each is not None for each in (coarse_mesh, source_degree, max_eigenvalue))
+        is_about_basis = is_given or petrov_galerkin or layers is not AUTO or interpolation is not AUTO
+        self.default_tolerance = None if is_about_basis else DEFAULT_TOLERANCE
         self.names_patches = coarse_mesh is not None or layers not in (AUTO, 0)
         V, is_static = space_of(a), max_eigenvalue is None
         check_range(mass, max_eigenvalue)
@@ -88,14 +86,15 @@ class Solver:
         if interpolation is AUTO:
             interpolation = "geometric-full" if coarse_mesh is not None and is_static else "spectral"
         if layers is AUTO:
-            layers = 3 if coarse_mesh is not None else 1 if V.mesh.topology.dim == 3 and is_static else 2
+            layers = _default_layers(V.mesh, coarse_mesh, is_static)
         self.operator, layers = resolve(interpolation), check_layers(layers)
-        _check_options(self.operator, patch_solver, source_degree, petrov_galerkin, is_static)
+        has_nodes = isinstance(self.operator, NodeVariables)
+        _check_options(has_nodes, patch_solver, source_degree, petrov_galerkin, is_static)
         if coarse_mesh is not None and subdomains is not None:
             raise ValueError(
                 "The cells of coarse_mesh are the subdomains. Give coarse_mesh or subdomains, not both."
             )
-        if isinstance(self.operator, NodeVariables):
+        if has_nodes:
             require_hats(V, coarse_mesh, "the paper's operators")
         source_degree = None if source_degree is None else int(source_degree)
         self.choices = {
@@ -122,7 +121,7 @@ class Solver:
         patches = Patches(setting.monitor, layers, patch_solver, patch_petsc_options, prefix)
         scheme = setting.scheme(self.operator, source_degree)
         self.method = Method(setting, scheme, patches, bool(petrov_galerkin), petsc_options, prefix)
-        can_stall = isinstance(self.operator, NodeVariables) and layers is not None
+        can_stall = has_nodes and layers is not None
         self._watch = Watch(setting.nested("nodes")) if can_stall else None
         self._has_warned = False
         self.convergence: Convergence | None = None
@@ -159,16 +158,14 @@ class Solver:
         for load in loads:
             stiffness.null_space.check_balance(load)
             load[:] = stiffness.null_space.balanced(load)
-        data, builds_basis = (
-            method.problem.dirichlet.values(bcs),
-            self.names_patches and responses is not None,
-        )
+        data = method.problem.dirichlet.values(bcs)
+        builds_basis = self.names_patches and responses is not None
         if self._watch:
             self._watch.check(self._geometric)
         self.convergence = None
         u, reports = solve_within(method, loads, data, tolerance, rhs_correction, responses, builds_basis)
         if reports:
-            self.convergence = Convergence(*map(max, zip(*reports)))
+            self.convergence = worst_of(reports)
         warn_of_round_off(max(map(stiffness.round_off, u)), stiffness.mesh.fine_dofs, tolerance)
         return u
 
@@ -231,18 +228,19 @@ def warn_of_round_off(share: float, dofs: int, tolerance: float | None) -> None:
         )
 
 
+def _default_layers(mesh: Mesh, coarse_mesh: Mesh | None, is_static: bool) -> int:
+    if coarse_mesh is not None:
+        return 3
+    return 1 if mesh.topology.dim == 3 and is_static else 2
+
+
 def _check_options(
-    operator: Interpolation,
-    patch_solver: str,
-    source_degree: int | None,
-    petrov_galerkin: bool,
-    is_static: bool,
+    has_nodes: bool, patch_solver: str, source_degree: int | None, petrov_galerkin: bool, is_static: bool
 ) -> None:
     if patch_solver not in PATCH_SOLVERS:
         raise ValueError(f"Unknown patch_solver {patch_solver!r}. Choose one of {', '.join(PATCH_SOLVERS)}.")
     if source_degree not in (None, 0, 1):
         raise ValueError(f"source_degree must be None, 0 or 1, not {source_degree!r}.")
-    has_nodes = isinstance(operator, NodeVariables)
     if petrov_galerkin and (source_degree is not None or not has_nodes):
         raise ValueError(
             "petrov_galerkin needs one basis function for each hat of a coarse mesh: no source_degree, "

@@ -17,7 +17,7 @@ from .fine.forms import space_of
 from .fine.spaces import renumbered
 from .interpolation import Interpolation
 from .interpolation.nested.diagnosis import Diagnosis
-from .iteration.accuracy import Convergence
+from .iteration.accuracy import Convergence, worst_of
 from .iteration.preconditioner import FinePreconditioner
 from .multiscale import projection
 from .multiscale.method import Method
@@ -230,7 +230,7 @@ class MultiscaleSpace:
             if tolerance is None:
                 return answers.query()
             query, reports = answers.accurate_query(tolerance)
-            solver.convergence = Convergence(*map(max, zip(*reports)))
+            solver.convergence = worst_of(reports)
             return query
 
         return self._queries.query(renewed)
@@ -289,9 +289,8 @@ class MultiscaleSpace:
     def save(self, path: str | PathLike[str]) -> None:
         """Write the space to one file. An older file stays whole until the new one is."""
         method = self._solver.in_use()
-        format_2.save(
-            method, {"interpolation": describe(self._solver.operator)} | self._solver.choices, Path(path)
-        )
+        options = {"interpolation": describe(self._solver.operator)} | self._solver.choices
+        format_2.save(method, options, Path(path))
 
     @classmethod
     def load(

@@ -1,6 +1,5 @@
 """Decks in the command: their own hexahedra against laminates and DOLFINx, and what the coarse deck keeps."""
 
-import json
 import re
 from functools import partial
 
@@ -8,6 +7,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
+from commands import summary_or_error
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from mpi4py import MPI
@@ -15,7 +15,6 @@ from numpy.testing import assert_allclose
 from test_io_reservoirs import array, corner_points
 
 import lod_fenicsx as lod
-from lod_fenicsx.cli import main
 from lod_fenicsx.runtime.parallel import on_root
 
 COMM = MPI.COMM_WORLD
@@ -29,11 +28,8 @@ def run(folder, monkeypatch, capsys):
 
     def run(text, line):
         on_root(COMM, partial((folder / "a.grdecl").write_text, text))
-        capsys.readouterr()
         command, *options = line.split()
-        status = main([command, "a.grdecl", *options, "--json", "--quiet"])
-        out, err = COMM.bcast(tuple(capsys.readouterr()))
-        return err if status else json.loads(out)
+        return summary_or_error(capsys, [command, "a.grdecl", *options])
 
     return run
 

@@ -1,13 +1,11 @@
 """The command uses what its files hold, or says that it does not."""
 
-import json
-
 import meshio
 import numpy as np
 import pytest
+from commands import summary_or_error
 from mpi4py import MPI
 
-from lod_fenicsx.cli import main
 from lod_fenicsx.runtime.parallel import on_root
 
 COMM = MPI.COMM_WORLD
@@ -51,14 +49,7 @@ def run(folder, monkeypatch, capsys):
     """A function from a command line to its summary, or else its error."""
     monkeypatch.chdir(folder)
     on_root(COMM, write_files)
-
-    def run(line):
-        capsys.readouterr()
-        status = main([*line.split(), "--json", "--quiet"])
-        out, err = COMM.bcast(tuple(capsys.readouterr()))
-        return err if status else json.loads(out)
-
-    return run
+    return lambda line: summary_or_error(capsys, line.split())
 
 
 @pytest.mark.parametrize(

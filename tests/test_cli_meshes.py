@@ -1,18 +1,17 @@
 """Meshes as other programs write them, and meshes that are broken."""
 
-import json
 from functools import partial
 
 import meshio
 import numpy as np
 import pytest
 import shapes
+from commands import summary_or_error
 from dolfinx.io import XDMFFile
 from mpi4py import MPI
 from test_io_meshes import ball, midpoints
 
 import lod_fenicsx as lod
-from lod_fenicsx.cli import main
 from lod_fenicsx.runtime.parallel import on_root
 
 COMM = MPI.COMM_WORLD
@@ -34,11 +33,9 @@ def save(folder, monkeypatch):
 @pytest.fixture
 def solve(capsys):
     def solve(line):
-        capsys.readouterr()
-        status = main(["solve", *line.split(), "--json", "--quiet", "--tolerance", "1e-7"])
-        out, err = COMM.bcast(tuple(capsys.readouterr()))
-        assert status == 0, err
-        return json.loads(out)
+        found = summary_or_error(capsys, ["solve", *line.split(), "--tolerance", "1e-7"])
+        assert isinstance(found, dict), found
+        return found
 
     return solve
 

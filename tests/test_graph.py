@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from problems import COMM
 
-from lod_fenicsx.interpolation.nested.graph import SharedGraph
+from lod_fenicsx.runtime.graphs import SharedGraph
 from lod_fenicsx.runtime.parallel import share
 
 

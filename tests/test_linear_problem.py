@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from petsc4py import PETSc
+from one_mesh import patches_solved
 from problems import COMM, Diffusion, distance, ignore_coverage, nested_pair, raises_on_all_ranks, rough
 
 pytestmark = ignore_coverage
@@ -12,28 +13,24 @@ GMRES = {"ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 1e-13, "ksp_gmres_r
 MUMPS_LU = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
-def factorised(space):
-    return COMM.allreduce(space._method.work["patches"])
-
-
 @pytest.mark.parametrize("patch_solver", ["condensed", "plain"])
 def test_one_solve_factorises_each_patch_once(patch_solver):
     problem = Diffusion(g=lambda x: x[0]).problem(layers=1, patch_solver=patch_solver)
     problem.solve()
-    assert factorised(problem.space) == 32
+    assert patches_solved(problem.space) == 32
 
 
 def test_the_whole_domain_is_factorised_once_on_each_rank():
     problem = Diffusion().problem(layers=None)
     problem.solve()
-    assert 1 <= factorised(problem.space) <= COMM.size
+    assert 1 <= patches_solved(problem.space) <= COMM.size
 
 
 def test_a_new_load_needs_the_patches_of_its_own_cells_only():
     case = Diffusion(f=lambda x: (x[0] < 0.25) * (x[1] < 0.25) * 1.0)
     space = case.space(layers=1)
-    before, uh = factorised(space), space.solve(case.L)
-    assert factorised(space) == before + 2
+    before, uh = patches_solved(space), space.solve(case.L)
+    assert patches_solved(space) == before + 2
     assert distance(uh, case.solve(layers=1)) < 1e-12
 
 

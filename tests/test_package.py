@@ -9,6 +9,7 @@ import runpy
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
@@ -56,6 +57,13 @@ def test_imports_point_down_and_never_sideways():
     for pair in own:
         order.add(*pair)
     order.prepare()  # It raises for a circle, also among parts that have no floor.
+
+
+def test_no_two_classes_have_one_name_and_no_module_is_long():
+    texts = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
+    names = Counter(name for text in texts.values() for name in re.findall(r"^class (\w+)", text, re.M))
+    assert not [name for name, count in names.items() if count > 1]
+    assert not [path for path, text in texts.items() if text.count("\n") > 400]
 
 
 def test_every_dependency_is_declared():

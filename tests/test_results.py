@@ -5,18 +5,13 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.fem.petsc import LinearProblem
 from mpi4py import MPI
+from shapes import interpolated
 
 import lod_fenicsx as lod
 from lod_fenicsx.results.values import boundary_flow, energy_error, flux, l2_error, point_source, point_values
 
 COMM = MPI.COMM_WORLD
 LEFT, RIGHT, BOTTOM, TOP = SIDES = (1, 2, 3, 4)
-
-
-def interpolated(mesh, field, element=("Lagrange", 1)):
-    function = fem.Function(fem.functionspace(mesh, element))
-    function.interpolate(field)
-    return function
 
 
 class Square:

@@ -7,6 +7,7 @@ import scipy.linalg
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from one_mesh import dense, patches_solved
 from problems import (
     COMM,
     Diffusion,
@@ -31,23 +32,10 @@ unresolved = pytest.mark.filterwarnings("ignore:The basis does not resolve")
 KINDS = [{}, {"source_degree": 1}, {"interpolation": "spectral"}]
 
 
-def dense(matrix):
-    """A PETSc matrix as an array on every rank. The matrix is destroyed."""
-    rows = scipy.sparse.csr_array(
-        matrix.getValuesCSR()[::-1], (matrix.getLocalSize()[0], matrix.getSize()[1])
-    ).toarray()
-    matrix.destroy()
-    return np.vstack(COMM.allgather(rows))
-
-
 def fine_matrix(form):
     matrix = dolfinx.fem.petsc.assemble_matrix(fem.form(form))
     matrix.assemble()
     return dense(matrix)
-
-
-def patches_solved(space):
-    return COMM.allreduce(space._method.work["patches"])
 
 
 def near(point, radius):

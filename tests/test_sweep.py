@@ -56,11 +56,16 @@ def test_a_subclass_of_spectral_sets_the_relaxation_on_one_mesh():
     class Loose(lod.Spectral):
         relaxation = 1e4
 
+    class AsWithHats(lod.Spectral):
+        relaxation = 0.1
+
     class Impossible(lod.Spectral):
         relaxation = 0.0
 
     case = Case(jittered(n=24))
     fine, options = case.fine_solution(), {"subdomains": 36, "layers": 1}
     assert apart(case.solve(interpolation=Loose(), **options), fine) > 2 * apart(case.solve(**options), fine)
+    for operator, expected in ((AsWithHats(), 0.1), (lod.Spectral(), 0.25)):
+        assert method_of(case.space(interpolation=operator, subdomains=4)).scheme.relaxation == expected
     with raises_on_all_ranks(ValueError, "relaxation must be a positive number"):
         Impossible()

@@ -53,12 +53,8 @@ def block(values: np.ndarray, spacing: list[np.ndarray], parts: int) -> list[int
     typical = np.median(values.reshape(-1, shape.prod()), axis=1)
     stretch = np.sqrt(np.sqrt(typical) / [widths.mean() for widths in spacing])
     stretch = np.clip(stretch / np.exp(np.log(stretch).mean()), 1 / 3, 3)
-    return (
-        np.rint(side * stretch / np.exp(np.log(stretch).mean()))
-        .clip(1, (shape + 1) // 2)
-        .astype(int)
-        .tolist()
-    )
+    sides = np.rint(side * stretch / np.exp(np.log(stretch).mean()))
+    return sides.clip(1, (shape + 1) // 2).astype(int).tolist()
 
 
 def halvings(cells: int, dim: int, field_values: int) -> int:
@@ -69,7 +65,7 @@ def halvings(cells: int, dim: int, field_values: int) -> int:
     return min(most, max(times, math.ceil(math.log2(max(1, field_values / cells)) / dim)))
 
 
-def check_size(cells: int, dim: int = 2) -> None:
+def check_size(cells: int, dim: int) -> None:
     """Refuse, before any is made, more fine cells than the ranks have memory for."""
     comm = MPI.COMM_WORLD
     remedy = "Lower --refine, take a part with --box or --layer, or use more machines."

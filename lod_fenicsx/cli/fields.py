@@ -94,9 +94,8 @@ class FieldFile:
             self.report["net_to_gross_range"] = [float(share.min()), float(share.max())]
             axes = self.field.axes if len(values) > 1 or 2 in self.field.axes else [0]
             values = np.array([self._net(values[i % len(values)], axis) for i, axis in enumerate(axes)])
-        return values if len(values) > 1 else values[
-            0
-        ], result.high_low_threshold if result.floored.any() else None
+        high_from = result.high_low_threshold if result.floored.any() else None
+        return (values if len(values) > 1 else values[0]), high_from
 
     def conductivity_along(self, axis: int) -> np.ndarray:
         """Along any of the file's axes, even a dropped one. It is indexed [i, j, k], and may be zero."""

@@ -76,9 +76,8 @@ class MeshFile:
         times, cells = options.refine, count_cells(self._mesh)
         if times is None:
             times = defaults.halvings(cells, self._dim, self.grid.field.values.size if self.grid else 0)
-            times -= (
-                self._is_curved and not self.grid
-            )  # Elements of degree 2 have the dofs of one halving more.
+            if self._is_curved and not self.grid:
+                times -= 1  # Elements of degree 2 have the dofs of one halving more.
         defaults.check_size(cells * 2 ** (self._dim * min(times + self._is_curved, 64)), self._dim)
         both = _tags(self._mesh, self._dim, material * (len(sources) + 1) + source)  # Refine carries one set.
         mesh, cell_tags, facet_tags = refine(self._mesh, times, both, facet_tags)

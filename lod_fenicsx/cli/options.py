@@ -257,10 +257,8 @@ def _check_combination(options: Namespace) -> None:
                 f"{_FIELD_OPTIONS} keyword diagonal threshold log floor",
                 "is for fields, not for a meshed unit cell",
             )
-            refuse(
-                "phases" if options.material else "",
-                "and --material both give the conductivity; leave one out",
-            )
+            if options.material:
+                refuse("phases", "and --material both give the conductivity; leave one out")
     if options.command == "upscale" and (options.young or options.is_mesh):
         refuse("to bound png", "is for the conductivity of a field")
         if options.output and Path(options.output).suffix != ".vtu":

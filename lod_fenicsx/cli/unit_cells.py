@@ -92,9 +92,8 @@ def _stresses(solved: SolvedCell) -> dict[str, np.ndarray]:
     names = [*(f"stress_{i + 1}{j + 1}" for i, j in VOIGT[phases.dim]), "stress_thermal"]
     lame, shear = (each.take(solved.solid.sources) for each in (phases.lame, phases.shear))
     young = phases.unit * shear * (3 * lame + 2 * shear) / (lame + shear)
-    return {name: phases.unit * as_tensor(each, phases.dim) for name, each in zip(names, stresses)} | {
-        "young": young
-    }
+    fields = {name: phases.unit * as_tensor(each, phases.dim) for name, each in zip(names, stresses)}
+    return fields | {"young": young}
 
 
 def _write(path: str, solid: Solid | None, fields: dict[str, np.ndarray]) -> None:

@@ -110,10 +110,8 @@ def _factorise(
     work: np.ndarray,
 ) -> bool:
     for t in chosen:
-        shapes, (starts, columns) = (
-            fronts.shapes[fronts.front_starts[t] : fronts.front_starts[t + 1]],
-            rows_of(pattern, t),
-        )
+        shapes = fronts.shapes[fronts.front_starts[t] : fronts.front_starts[t + 1]]
+        starts, columns = rows_of(pattern, t)
         entries, factor = page(values, t), page(panels, t)
         place, targets = np.full(len(starts), -1, np.int32), np.empty(len(starts), np.uint32)
         for n in range(len(shapes)):

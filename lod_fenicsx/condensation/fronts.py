@@ -101,16 +101,12 @@ def _analyse(
     gdim: int,
     leaf: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    counts, shapes = (
-        np.empty(len(cell_starts) - 1, np.int64),
-        np.zeros((2 * (cell_starts[-1] - cell_starts[0]), 6), np.int64),
-    )
+    counts = np.empty(len(cell_starts) - 1, np.int64)
+    shapes = np.zeros((2 * (cell_starts[-1] - cell_starts[0]), 6), np.int64)
     variables, made, used = np.empty(8 * (dof_starts[-1] - dof_starts[0]), np.int32), 0, signed(0)
     for t in range(len(counts)):
-        cells, fronts = (
-            all_cells[cell_starts[t] : cell_starts[t + 1]],
-            all_fronts[dof_starts[t] : dof_starts[t + 1]],
-        )
+        cells = all_cells[cell_starts[t] : cell_starts[t + 1]]
+        fronts = all_fronts[dof_starts[t] : dof_starts[t + 1]]
         tree = bisect(_grid_keys(corners[cell_starts[t] : cell_starts[t + 1]], x, gdim), leaf)
         starts, leaves = _leaves_at_nodes(tree, cells, dof_starts[t] // block, len(fronts) // block)
         own = shapes[made : made + len(tree.left)]

@@ -91,7 +91,7 @@ class Condensation:
         functionals: Functionals,
         relaxation: float,
         stamps: np.ndarray,
-        old: "Condensation | None" = None,
+        old: "Condensation | None",
     ) -> None:
         """It shares the borders of an old one, where the stamps agree."""
         self.stiffness, self.mesh, self.elimination = stiffness, stiffness.mesh, elimination
@@ -191,8 +191,10 @@ class Condensation:
         of_K = Matrices.over(positive(self.stiffness.blocks.diagonal(places), self.mesh.block), 1, part.sizes)
         diagonals.columns(0, kept).add(part.on_boundary(of_K))
         diagonals.columns(kept).add(D.diagonals())
-        compliances = Matrices.zeros(*[multipliers * bool(self.relaxation)] * 2)
-        for i, n in enumerate(multipliers.tolist() if self.relaxation else ()):
+        relaxed = multipliers * bool(self.relaxation)
+        compliances = Matrices.zeros(relaxed, relaxed)
+        for i in np.flatnonzero(relaxed).tolist():
+            n = relaxed[i]
             compliances[i][:] = np.linalg.inv(D[i][:n, :n] + self.relaxation * np.eye(n))
         return Borders(Y, rows, diagonals, compliances)
 

@@ -30,7 +30,7 @@ from ..runtime.compiled import (
 from ..runtime.matrices import ADDRESS, HEIGHT, STRIDE, Matrices
 from ..runtime.monitor import Monitor
 from ..runtime.petsc import Ksp
-from ..runtime.rows import Ragged, counting, places_in, starts_of
+from ..runtime.rows import Ragged, batches, counting, places_in, starts_of
 from .condensation import Condensation, Job
 from .plan import Plan
 from .problems import Loaded, Problems, Sums
@@ -102,8 +102,7 @@ class _Run:
         self._unsolved, self._square = self._unbuilt.copy(), np.empty(plan.sizes.max() ** 2)
 
         self._sizes, self._counts = plan.sizes[plan.roots[1:]], np.diff(plan.key_starts)[plan.roots[1:]]
-        numbers = np.cumsum(self._sizes * (self._sizes + self._counts)) // BATCH
-        self.batches = np.split(np.arange(len(numbers)), 1 + np.flatnonzero(np.diff(numbers)))
+        self.batches = batches(self._sizes * (self._sizes + self._counts), BATCH)
 
     def solve(self, batch: np.ndarray) -> None:
         """Some patches that follow each other."""
@@ -117,10 +116,8 @@ class _Run:
 
         done = plan.pivots[roots]
         systems, rhs = matrices.rows(done).columns(done), values.columns(done)
-        scales, is_needed = (
-            Matrices.zeros(np.ones_like(done), rhs.widths),
-            problems.is_needed[problems.multipliers.starts[first] :],
-        )
+        scales = Matrices.zeros(np.ones_like(done), rhs.widths)
+        is_needed = problems.is_needed[problems.multipliers.starts[first] :]
         _scale(plan, roots, systems.table, scales.table, skeleton.diagonal, is_needed)
         rhs.scale_columns(scales)
         self._solver.solve_many(systems, rhs, is_definite=skeleton.dofs == skeleton.size)
@@ -325,9 +322,8 @@ def _record(
         length = copies.run_ends[variables[j]] - variables[j]
         for k in range(copies.starts[variables[j]], copies.starts[variables[j] + 1]):
             row = sums.key_starts[copies.subdomains[k]]
-            for c in range(
-                len(keys) if variables[j] < copies.dofs or inside[copies.subdomains[k]] == patch else 0
-            ):
+            is_wanted = variables[j] < copies.dofs or inside[copies.subdomains[k]] == patch
+            for c in range(len(keys) if is_wanted else 0):
                 while sums.keys[unsigned(row)] != keys[c]:
                     row += 1
                 target = doubles(sums.addresses[unsigned(row)] + 8 * copies.columns[k])

@@ -1,5 +1,7 @@
 """The reference patch solver: PETSc gets the whole saddle-point system."""
 
+from itertools import chain
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -21,7 +23,8 @@ class PlainPatches:
     def __init__(self, condensation: Condensation, needed: np.ndarray) -> None:
         """This is collective."""
         self._condensation = condensation
-        self._blocks = condensation.mesh.ownership.fetch(needed, self._block)
+        answers = condensation.mesh.ownership.ask(needed, lambda some: [*map(self._block, some.tolist())])
+        self._blocks = dict(zip(needed.tolist(), chain.from_iterable(answers)))
 
     def right_hand_sides(self, job: Job, condensed: BrokenRows) -> BrokenRows:
         found = {}

@@ -153,10 +153,8 @@ def _find_variables(
         left, right, size = halves[f, 0], halves[f, 1], starts[f]
         i, j = starts[left], starts[right]
         while i < starts[left + 1] or j < starts[right + 1]:
-            a, b = (
-                variables[i] if i < starts[left + 1] else end,
-                variables[j] if j < starts[right + 1] else end,
-            )
+            a = variables[i] if i < starts[left + 1] else end
+            b = variables[j] if j < starts[right + 1] else end
             v, holding = min(a, b), (held[i] if a <= b else 0) + (held[j] if b <= a else 0)
             if holding > 0:
                 is_needed[size] = holding == holders[v]

@@ -74,10 +74,8 @@ class Problems:
             some = np.flatnonzero((counts > 0) & (mesh.ownership.ranks == rank))
             own = rows[slice(*rows.searchsorted(starts[[some[0], some[-1] + 1]]))]
             values = Matrices.zeros(counts[some], leaves.widths[leaves.subdomains.searchsorted(some)])
-            parcels[rank], addresses[own] = (
-                BrokenRows(some, names[keys[own] - first], values),
-                values.row_addresses(),
-            )
+            parcels[rank] = BrokenRows(some, names[keys[own] - first], values)
+            addresses[own] = values.row_addresses()
         return parcels
 
 

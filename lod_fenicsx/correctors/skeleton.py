@@ -35,10 +35,8 @@ class Leaves(NamedTuple):
         part = condensation.on(some)
         kept, counts = part.kept, part.multipliers * (not condensation.relaxation)
         of_dofs = some, part.widths, kept, part.names, part.diagonals.columns(0, kept).entries()
-        borders, cuts = (
-            part.border.rows(0, counts).columns(0, kept + counts),
-            Matrices.zeros(counts, kept + counts),
-        )
+        borders = part.border.rows(0, counts).columns(0, kept + counts)
+        cuts = Matrices.zeros(counts, kept + counts)
         if condensation.relaxation:
             schurs, coupling = part.schurs.copy(), part.coupling
             weighted = part.compliances @ coupling

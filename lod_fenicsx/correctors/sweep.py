@@ -60,19 +60,21 @@ class Patches:
         centres = np.unique(joined(rhs.subdomains for rhs in condensed))
         needed = mesh.neighbours.around(centres, self.layers)
         leaves = Leaves.chained(mesh.ownership.ask(needed, partial(Leaves.of, condensation)))
-        method, parcels = self._kind(condensation, needed), [dict[int, BrokenRows]() for _ in jobs]
+        patch_solver = self._kind(condensation, needed)
+        parcels: list[dict[int, BrokenRows]] = [{} for _ in jobs]
         with collective(mesh.comm):
             if len(centres):
-                rhs = [*map(method.right_hand_sides, jobs, condensed)]
+                rhs = [*map(patch_solver.right_hand_sides, jobs, condensed)]
                 problems = Problems(Skeleton(mesh, leaves), centres, self.layers, rhs)
                 solver = Ksp(MPI.COMM_SELF, "a patch problem", self._prefix, MUMPS, self._options)
                 with closing(solver), solver.configured():
-                    flops = method.solve(problems, solver, self._monitor)
+                    flops = patch_solver.solve(problems, solver, self._monitor)
                 self.work.update(patches=problems.patches.shape[0], flops=int(flops))
                 parcels = problems.parcels
         sums = [_received(mesh.ownership.deliver(each), mesh.comm.rank) for each in parcels]
-        for traces, each in zip(sums, condensed) if condensation.relaxation else ():
-            _find_multipliers(condensation, traces, each)
+        if condensation.relaxation:
+            for traces, each in zip(sums, condensed):
+                _find_multipliers(condensation, traces, each)
         return sums
 
 

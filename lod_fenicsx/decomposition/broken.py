@@ -49,7 +49,6 @@ class Decomposition:
         fine_dofs: All those numbers are below this. No broken dof has the number of an image.
         cancelled: Where a cell names a node twice, terms cancel within the entries of a matrix. This is their
             size in units of the diagonal, or 0 without such cells.
-        unknowns: How many of the numbers are in use.
         copies: How many subdomains hold each broken dof.
         classes: The class of each broken dof. Dofs with the same holders form one. A class comes after all
             that lie inside a smaller branch of the tree, so their order is a nested dissection.
@@ -145,11 +144,9 @@ class Decomposition:
 
     def original_positions(self) -> np.ndarray:
         """For each broken node, the position of its original. All its copies get the same."""
-        return (
-            self._route.reply(node_positions(self.V).take(self._asked, axis=0))
-            if self.periodicity.axes
-            else self.x
-        )
+        if not self.periodicity.axes:
+            return self.x
+        return self._route.reply(node_positions(self.V).take(self._asked, axis=0))
 
     @cached_property
     def centroids(self) -> np.ndarray:
@@ -186,7 +183,6 @@ class Decomposition:
         self._to_originals, self._originals = Route.to_owners(
             self.comm, originals[self._images], index_map.size_local
         )
-        self.unknowns = self.fine_dofs - self.block * self.comm.allreduce(len(self._images))
 
     def _break_dofs(self) -> None:
         index_map, children = self.V.dofmap.index_map, self.all_children

@@ -47,11 +47,6 @@ class Neighbours:
         region = sp.csr_array((np.ones(len(some), bool), some, [0, len(some)]), shape=(1, self.size))
         return self._grow(region, layers).indices
 
-    def of(self, T: int) -> list[int]:
-        """U_1(T), ascending."""
-        starts = self._relation.indptr
-        return sorted(self._relation.indices[starts[T] : starts[T + 1]].tolist())
-
     def sample_patches(self, layers: int | None) -> tuple[np.ndarray, sp.csr_array]:
         """Evenly spread centres and their patches: all of them, unless that would take long."""
         size = self.patches(np.array([self.size // 2]), layers).nnz

@@ -1,6 +1,6 @@
 """Which rank owns each subdomain, and how data about subdomains and their cells moves between ranks."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -28,20 +28,10 @@ class Ownership:
         self.ranks = ((np.cumsum(costs) - costs / 2) * comm.size / costs.sum()).astype(np.int32)
         self.subdomains = range(*np.searchsorted(self.ranks, [comm.rank, comm.rank + 1]).tolist())
 
-    def fetch[R](self, some: Iterable[int], get: Callable[[int], R]) -> dict[int, R]:
-        """`get(T)` for the subdomains that this rank asks for, each evaluated by its owner."""
-        wanted: list[list[int]] = [[] for _ in range(self.comm.size)]
-        for T in some:
-            wanted[self.ranks[T]].append(int(T))
-        answers = [{T: get(T) for T in asked} for asked in self._swap(wanted)]
-        return {T: item for part in self._swap(answers) for T, item in part.items()}
-
     def ask[R](self, some: np.ndarray, get: Callable[[np.ndarray], R]) -> list[R]:
         """The answers of the owners of some ascending subdomains, and this rank's own, in their order."""
-        rank, wanted = (
-            self.comm.rank,
-            np.split(some, self.ranks[some].searchsorted(np.arange(1, self.comm.size))),
-        )
+        rank = self.comm.rank
+        wanted = np.split(some, self.ranks[some].searchsorted(np.arange(1, self.comm.size)))
         asked = self._swap(wanted)
         answers = [
             get(each.astype(np.int64)) if len(each) or r == rank else None for r, each in enumerate(asked)
@@ -57,20 +47,16 @@ class Ownership:
         """From rows for the owned subdomains, those for all."""
         return np.concatenate(self.comm.allgather(rows))
 
-    def everywhere(self, numbers: Iterable[int]) -> np.ndarray:
+    def everywhere(self, numbers: np.ndarray) -> np.ndarray:
         """The numbers that any rank gives, sorted and without repeats."""
-        own = numbers if isinstance(numbers, np.ndarray) else np.fromiter(numbers, np.int64)
-        return np.unique(self.gather(np.unique(own.astype(np.int64, copy=False))))
-
-    def mine(self, some: np.ndarray) -> list[int]:
-        return some[self.ranks[some] == self.comm.rank].tolist()
+        return np.unique(self.gather(np.unique(numbers.astype(np.int64, copy=False))))
 
     def own(self, some: np.ndarray) -> np.ndarray:
-        """The same as an array."""
+        """Those of some subdomains that this rank owns."""
         return self.places(some) + self.subdomains.start
 
     def places(self, some: np.ndarray) -> np.ndarray:
-        """Where those of some subdomains that this rank owns come among its own."""
+        """Where those come among all that it owns."""
         return some[self.ranks[some] == self.comm.rank].astype(np.int64) - self.subdomains.start
 
     def _swap[R](self, parcels: list[R]) -> list[R]:

@@ -1,39 +1,13 @@
 """The connected pieces of the subdomains, and the connected parts of the domain."""
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..runtime.compiled import compiled
+from ..runtime.graphs import components, connected_nodes
 from ..runtime.parallel import start_and_total
 from .broken import Decomposition
 
 # A shift by -1, 0 or 1 periods along each axis is a code of three ternary digits.
 CODES, DIGITS = 27, np.array([1, 3, 9])
-
-
-@compiled
-def connected_nodes(cells: np.ndarray, size: int) -> np.ndarray:
-    """A number for each node, equal for those that some cells join, and -1 for those in none of them."""
-    parents = np.full(size, -1, np.int32)  # a forest, in which each node points to a lower one or to itself
-    for c in range(len(cells)):
-        joined = size
-        for v in range(cells.shape[1]):
-            node = cells[c, v]
-            if parents[node] < 0:
-                parents[node] = node
-            while parents[node] != node:
-                parents[node] = parents[parents[node]]
-                node = parents[node]
-            if joined < size:
-                parents[max(node, joined)] = min(node, joined)
-            joined = min(node, joined)
-    count = 0
-    for node in range(size):
-        if parents[node] == node:
-            parents[node], count = count, count + 1
-        elif parents[node] >= 0:
-            parents[node] = parents[parents[node]]
-    return parents
 
 
 def lay_out(pieces: int, first: np.ndarray, second: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -42,8 +16,7 @@ def lay_out(pieces: int, first: np.ndarray, second: np.ndarray, steps: np.ndarra
     Gives the part of each piece, its move, and what each link misses by. A link that misses closes a loop
     around the periodic cell, along which its part is endless.
     """
-    graph = sp.csr_array((np.ones(len(first), bool), (first, second)), shape=(pieces, pieces))
-    parts = sp.csgraph.connected_components(graph, directed=False)[1]
+    parts = components(pieces, first, second)[1]
     moves, is_placed = np.zeros((pieces, steps.shape[1]), steps.dtype), np.full(pieces, not steps.any())
     is_placed[np.unique(parts, return_index=True)[1]] = True
     ends, starts, both_ways = np.append(first, second), np.append(second, first), np.vstack([steps, -steps])
@@ -96,9 +69,8 @@ class Parts:
         self.loops = loops[:, 0], loops[:, 1:] * periodicity.periods
         self.x = mesh.x
         if periodicity.axes:
-            self.x = (
-                mesh.original_positions() + (_shifts(largest) + moves[largest // CODES]) * periodicity.periods
-            )
+            periods = (_shifts(largest) + moves[largest // CODES]) * periodicity.periods
+            self.x = mesh.original_positions() + periods
 
 
 def _shifts(codes: np.ndarray) -> np.ndarray:

@@ -120,7 +120,7 @@ class FollowedForm:
 
     def by_subdomain(self, chosen: np.ndarray, rows: np.ndarray) -> dict[int, np.ndarray]:
         """Split rows for the cells of the chosen subdomains of this rank."""
-        own = self._mesh.ownership.mine(np.flatnonzero(chosen))
+        own = self._mesh.ownership.own(np.flatnonzero(chosen)).tolist()
         return dict(zip(own, np.split(rows, np.cumsum(self._mesh.counts[own])[:-1])))
 
     def matrix(
@@ -222,7 +222,8 @@ class Load:
         self._read()
         if not self._is_split.all():
             mesh, vector, is_split = self._assembler.mesh, self._vector, self._is_split
-            new = {T: vector[mesh.dofs_of(T)] for T in mesh.ownership.mine(np.flatnonzero(~is_split))}
+            stale = mesh.ownership.own(np.flatnonzero(~is_split)).tolist()
+            new = {T: vector[mesh.dofs_of(T)] for T in stale}
             kept = {T: part for T, part in self._parts.items() if is_split[T]}
             self._parts = kept | {T: part.copy() for T, part in new.items() if part.any()}
             is_split[:] = True

@@ -71,11 +71,9 @@ def _find_pattern(all_cells: np.ndarray, cell_starts: np.ndarray, block: int, pa
                     if seen[j] != i:
                         seen[j], neighbours[unsigned(ends[j])] = i, i
                         ends[j] += 1
-        indptr, indices, count = (
-            pattern.indptr[first_dof + t :],
-            pattern.indices[pattern.entry_starts[t] :],
-            0,
-        )
+        indptr = pattern.indptr[first_dof + t :]
+        indices = pattern.indices[pattern.entry_starts[t] :]
+        count = 0
         for i in range(size):
             for row in range(i * block, (i + 1) * block):
                 indptr[row] = count
@@ -148,7 +146,6 @@ def assemble_vector(
             done += 1
         for entry in own:
             sums += abs(entry) - min(abs(entry), 1e-12 * terms)
-        if (
-            sums == 0
-        ):  # Between periodic faces, a uniform stress leaves only round-off, which need not balance.
+        # Between periodic faces, a uniform stress leaves only round-off, which need not balance.
+        if sums == 0:
             own[:] = 0

@@ -21,7 +21,7 @@ class Elements:
     and what those add goes to the cell's owner. All calls are collective.
     """
 
-    def __init__(self, form: fem.Form, V: fem.FunctionSpace, is_on_voxels: bool = False) -> None:
+    def __init__(self, form: fem.Form, V: fem.FunctionSpace, is_on_voxels: bool) -> None:
         self._form, self._mesh, self._is_on_voxels = form, V.mesh, is_on_voxels
         self._size = V.dofmap.list.shape[1] * V.dofmap.index_map_bs
         self._cell_map = V.mesh.topology.index_map(V.mesh.topology.dim)

@@ -93,9 +93,8 @@ class Motions:
         mesh, part, count = self._mesh, self.parts.part[:: self._mesh.block], self.parts.count
 
         def means(values: np.ndarray) -> np.ndarray:
-            sums, nodes = mesh.comm.allreduce(
-                np.array([np.bincount(part, w, count) for w in (values, None)], float)
-            )
+            own = np.array([np.bincount(part, values, count), np.bincount(part, None, count)], float)
+            sums, nodes = mesh.comm.allreduce(own)
             return sums / nodes
 
         self._centres = np.column_stack([means(along) for along in self.parts.x.T[: mesh.gdim]])

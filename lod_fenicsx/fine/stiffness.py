@@ -109,10 +109,10 @@ class Stiffness:
     def norms(self, u: np.ndarray) -> tuple[float, float]:
         """The energy norms of u, and of u less its nearest constant. Round-off on a constant is nothing."""
         offset, norm = self.offset(u), self.energy(u)
-        if offset.any() and not self.mesh.is_anywhere(
-            np.any(np.abs(self.less(u, offset)) > 1e-13 * np.abs(offset).max())
-        ):
-            return (norm, norm) if self.reacts else (0.0, 0.0)
+        if offset.any():
+            varies = np.any(np.abs(self.less(u, offset)) > 1e-13 * np.abs(offset).max())
+            if not self.mesh.is_anywhere(varies):
+                return (norm, norm) if self.reacts else (0.0, 0.0)
         return norm, min(norm, self.energy(self.without_constant(u))) if self.reacts else norm
 
     def without_constant(self, u: np.ndarray) -> np.ndarray:
@@ -134,9 +134,7 @@ class Stiffness:
         """For each component, the value in u's range that is nearest to zero, or 0 if that is no offset."""
         each = [slice(first, None, self.mesh.block) for first in range(self.mesh.block)]
         columns = [u[own] if where is None else u[own][where[own]] for own in each]
-        extremes = np.array(
-            [[-column.min(initial=np.inf), column.max(initial=-np.inf)] for column in columns]
-        )
+        extremes = np.array([[-own.min(initial=np.inf), own.max(initial=-np.inf)] for own in columns])
         self.mesh.comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
         low, top = -extremes[:, 0], extremes[:, 1]
         nearest = np.where(low <= top, np.clip(0, low, top), 0)

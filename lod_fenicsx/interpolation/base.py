@@ -8,6 +8,10 @@ import numpy as np
 from .nested.node_patch import NodePatch
 
 
+class DefaultRelaxation(float):
+    """One that no subclass has set. Without hats, another takes its place."""
+
+
 class Interpolation:
     """An operator as users name it. A `Scheme` puts it to work on one problem."""
 
@@ -23,14 +27,14 @@ class Spectral(Interpolation):
     further inclusion or channel in it.
 
     The constraints are relaxed: C q = ρ μ. With the hats of a coarse mesh, ρ is the attribute `relaxation`,
-    0.1. Without hats ρ is 0.25. A subclass that sets another `relaxation` gets that in both cases.
+    0.1. Without hats ρ is 0.25. A subclass that sets `relaxation` gets that in both cases.
 
     Args:
         cutoff: Modes with λ below this are kept. A larger one gives a larger space and a faster decay.
     """
 
     cutoff: float = 3.0
-    relaxation = 0.1
+    relaxation = DefaultRelaxation(0.1)
 
     def __post_init__(self) -> None:
         if not 0 < self.cutoff < np.inf:
@@ -65,9 +69,8 @@ class Projection(NodeVariables):
 
     def row(self, patch: NodePatch) -> np.ndarray:
         weights = np.asarray(self.weights(patch), float)
-        if weights.shape != patch.coefficient.shape or not (
-            weights.min() >= 0 and 0 < weights.max() < np.inf
-        ):
+        has_shape = weights.shape == patch.coefficient.shape
+        if not (has_shape and weights.min() >= 0 and 0 < weights.max() < np.inf):
             raise ValueError(
                 f"The weights at {patch.position} need one finite number for each of the "
                 f"{len(patch.coefficient)} fine cells of the patch, none negative and not all zero."

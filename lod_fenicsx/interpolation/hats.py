@@ -110,10 +110,8 @@ class NodeScheme(HatScheme):
         if known:
             old = known.on(some)
             is_kept = ~is_new[old.constraints.keys]
-            rows, lengths = (
-                total([rows, old.constraints.where(is_kept)]),
-                total([lengths, old.norms.where(is_kept)]),
-            )
+            rows = total([rows, old.constraints.where(is_kept)])
+            lengths = total([lengths, old.norms.where(is_kept)])
         return Functionals(rows, lengths, rows.where(rows.keys < 0), local_rows(some, self.moments(some)))
 
     def seeds(self, condensation: Condensation, layers: int | None, some: np.ndarray) -> list[BrokenRows]:
@@ -136,7 +134,7 @@ class NestedSpectralScheme(HatScheme):
         operator: Spectral,
     ) -> None:
         super().__init__(problem, eliminator, source_degree, pair)
-        self._cutoff, self.relaxation = operator.cutoff, operator.relaxation
+        self._cutoff, self.relaxation = operator.cutoff, float(operator.relaxation)
         mesh, coarse = self.mesh, pair.coarse
 
         @cache

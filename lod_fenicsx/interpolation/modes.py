@@ -78,10 +78,8 @@ def _below(
         noise = _noise(random, wanted - len(block), x, len(roots))
         block = np.vstack([block, inverse()(noise * roots)])
         # The slowest modes still dominate all rows.
-        block = (
-            scipy.linalg.qr((block * roots).T, mode="economic", overwrite_a=True, check_finite=False)[0].T
-            / roots
-        )
+        Q, _ = scipy.linalg.qr((block * roots).T, mode="economic", overwrite_a=True, check_finite=False)
+        block = Q.T / roots
         for step in range(MOST_STEPS):
             forces, moments = K.times(block), W.times(block)
             values, mix = scipy.linalg.eigh(block @ forces.T, block @ moments.T, check_finite=False)

@@ -17,7 +17,7 @@ from ..runtime.broken_rows import BrokenRows, total
 from ..runtime.matrices import Matrices
 from ..runtime.parallel import collective
 from ..runtime.versions import stamps_of_rows
-from .base import Spectral
+from .base import DefaultRelaxation, Spectral
 from .modes import Search, inner_ones_apart, slow_modes
 from .natural import set_free, with_springs
 from .scheme import Expected, Scheme, local_rows, measuring, unit_seeds
@@ -25,9 +25,8 @@ from .spread import spread
 
 RELAXATION = 1 / 4
 SEARCH = Search(reach=3, slack=0.1)
-SHIFT = (
-    1e-4  # of the cutoff. A tiny one makes the modes of floating inclusions exact, as high contrast needs.
-)
+# Of the cutoff. A tiny one makes the modes of floating inclusions exact, as high contrast needs.
+SHIFT = 1e-4
 CROWDED = 0.7  # functions for each dof of a subdomain's share
 DEPENDENT = 1e-6  # The share of a combination of modes or moments below which it counts as nothing
 
@@ -43,7 +42,8 @@ class OneMeshScheme(Scheme):
     ) -> None:
         super().__init__(problem, eliminator, source_degree)
         self._cutoff = operator.cutoff
-        self.relaxation = RELAXATION if operator.relaxation == Spectral.relaxation else operator.relaxation
+        is_default = isinstance(operator.relaxation, DefaultRelaxation)
+        self.relaxation = RELAXATION if is_default else operator.relaxation
         self._extensions: dict[int, tuple[int, np.ndarray]] = {}
 
     def expected(self, modes: float | None) -> Expected:
@@ -117,13 +117,12 @@ class OneMeshScheme(Scheme):
         Counting a shared dof for its last holder alone makes all seeds independent. But it also drops modes
         that the accuracy needs, so it is kept for crowded subdomains.
         """
-        dofs = self.mesh.dofs_of(T)
-        if self._is_crowded(T, functions):
-            last_holders = self.mesh.holders.indices[
-                self.mesh.holders.indptr[self.mesh.classes[dofs] + 1] - 1
-            ]
-            return ~self.problem.fixed[dofs] & (last_holders == T)
-        return ~self.problem.fixed[dofs]
+        dofs, holders = self.mesh.dofs_of(T), self.mesh.holders
+        is_free = ~self.problem.fixed[dofs]
+        if not self._is_crowded(T, functions):
+            return is_free
+        last_holders = holders.indices[holders.indptr[self.mesh.classes[dofs] + 1] - 1]
+        return is_free & (last_holders == T)
 
     def _weight(self, K: SparseBlock, T: int) -> SparseBlock:
         mesh = self.mesh

@@ -195,9 +195,8 @@ def _element(name: str) -> tuple[str, int]:
     from meshio._common import num_nodes_per_cell
 
     for start, kinds in _ELEMENTS.items():
-        if (match := re.fullmatch(rf"(?:{start})(\d+)(?:[A-Z]+\d?)?", name.upper())) and int(
-            match[1]
-        ) in kinds:
+        match = re.fullmatch(rf"(?:{start})(\d+)(?:[A-Z]+\d?)?", name.upper())
+        if match and int(match[1]) in kinds:
             kind = "line3" if re.match("B[23]2", name.upper()) else kinds[int(match[1])]
             return kind, num_nodes_per_cell[kind]
     raise ValueError(f"elements of type {name[:40]!r} are not read; use those of a continuum or a shell")

@@ -63,8 +63,9 @@ class DeckReader:
 
         fields = {}
         for name, stored in arrays.items():
-            for cell in pores.aquifers if name in _PERMEABILITIES else ():
-                stored[cell] = 0
+            if name in _PERMEABILITIES:
+                for cell in pores.aquifers:
+                    stored[cell] = 0
             values, own_notes = _without_undefined(name, boxes.fill(stored), inactive)
             fields[name] = Field.from_grid(
                 values, spacing=spacing, inactive=inactive, notes=notes + own_notes

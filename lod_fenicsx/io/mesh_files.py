@@ -112,9 +112,8 @@ def _find_entities(mesh: dolfinx.mesh.Mesh, dim: int, rows: np.ndarray) -> np.nd
     topology.create_connectivity(topology.dim, dim)
     count = topology.index_map(dim).size_local + topology.index_map(dim).num_ghosts
     nodes = dolfinx.mesh.entities_to_geometry(mesh, dim, np.arange(count, dtype=np.int32))
-    local = np.asarray(mesh.geometry.input_global_indices)[nodes[:, : rows.shape[1]]].reshape(
-        count, rows.shape[1]
-    )
+    corners = nodes[:, : rows.shape[1]].reshape(count, rows.shape[1])
+    local = np.asarray(mesh.geometry.input_global_indices)[corners]
     keys = np.unique(np.sort(np.concatenate([local, rows])), axis=0, return_inverse=True)[1]
     entity_of_key = np.full(len(keys), -1, np.int32)
     entity_of_key[keys[:count]] = np.arange(count)

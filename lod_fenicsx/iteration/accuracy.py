@@ -36,6 +36,10 @@ class Convergence(NamedTuple):
     iterations: int
 
 
+def worst_of(reports: list[Convergence]) -> Convergence:
+    return Convergence(*map(max, zip(*reports)))
+
+
 class Estimate(NamedTuple):
     """Relative errors in the energy norm.
 
@@ -94,10 +98,8 @@ class FineSolver:
             balanced = np.array([mesh.split(mesh.add(weak.less_sink(load))) for load in loads])
             u[:] = [*map(weak.normalised, u)]
         for first in range(0, len(loads), BLOCK):
-            system, rows = (
-                self.systems.best(stiffness, max(expected, len(loads) - first)),
-                slice(first, first + BLOCK),
-            )
+            system = self.systems.best(stiffness, max(expected, len(loads) - first))
+            rows = slice(first, first + BLOCK)
             with self._monitor.phase("direct solve" if isinstance(system, Direct) else "iteration"):
                 reports += self._improve(system, balanced[rows], u[rows], tolerance, is_cold)
         for load, each in zip(loads, u):

@@ -17,9 +17,8 @@ from .unknowns import Unknowns
 
 MOST_STEPS, FEWEST_STEPS = 300, 50  # after which an iteration counts as stalled
 TINY = 20_000  # dofs. To ask for the free memory would take a twentieth of such a solve.
-PATIENCE = (
-    5  # An iteration that was asked for may take a second, and so many times as long as a direct solve.
-)
+# An iteration that was asked for may take a second, and so many times as long as a direct solve.
+PATIENCE = 5
 SAMPLE = 4  # So many subdomains tell how many modes there will be.
 ROUNDED = np.array([0, *1e-15 * 8.0 ** np.arange(3)])  # shifts that mend what round-off did to a factor
 STRICT = np.array([-1e-14])  # With this, a motion without energy counts as one with a negative energy.
@@ -148,10 +147,8 @@ class Systems:
     def _probe(self, stiffness: Stiffness) -> float:
         """The modes in a subdomain, on average."""
         self._latest = None
-        mesh, sample = (
-            self._mesh,
-            np.unique(np.linspace(0, self._mesh.size - 1, SAMPLE + 2).astype(int)[1:-1]),
-        )
+        mesh = self._mesh
+        sample = np.unique(np.linspace(0, self._mesh.size - 1, SAMPLE + 2).astype(int)[1:-1])
         elimination, places = self._eliminate(stiffness), mesh.ownership.places(sample)
         with self._problem.monitor.phase("iteration"):
             return mesh.comm.allreduce(self._modes.probe(stiffness, elimination, places).sum()) / len(sample)

@@ -102,10 +102,8 @@ class Costs:
         )
         fronts, count = common_ancestors(tree, first, last), len(tree.left)
         # A class borders on the branches between each of its holders and its own front.
-        classes, branches = (
-            np.repeat(np.arange(len(sizes)), np.diff(holders.indptr)),
-            tree.leaf[holders.indices],
-        )
+        classes = np.repeat(np.arange(len(sizes)), np.diff(holders.indptr))
+        branches = tree.leaf[holders.indices]
         pairs = [np.zeros(0, np.int64)]
         while (is_below := branches != fronts[classes]).any():
             classes, branches = classes[is_below], branches[is_below]

@@ -17,9 +17,7 @@ def build_mesh(comm: MPI.Comm, cell_name: str, cells: np.ndarray, x: np.ndarray,
     def with_neighbours(*_: object) -> object:
         vertices, counts = np.unique(cells[:, :2], return_counts=True)
         ends = comm.allgather(vertices[counts == 1])
-        shared = np.array([np.isin(cells, other).any(axis=1) for other in ends]).reshape(
-            comm.size, len(cells)
-        )
+        shared = np.reshape([np.isin(cells, other).any(axis=1) for other in ends], (comm.size, len(cells)))
         shared[comm.rank] = True
         order = np.roll(np.arange(comm.size, dtype=np.int32), -comm.rank)  # The owner comes first.
         starts = np.append(0, np.cumsum(shared.sum(axis=0))).astype(np.int32)

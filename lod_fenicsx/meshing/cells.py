@@ -82,9 +82,8 @@ def cell_corners(mesh: Mesh) -> np.ndarray:
 
 def bounding_boxes(mesh: Mesh) -> np.ndarray:
     """The box around each rank's part, indexed [rank, lower or upper, axis]. Empty ones are inside out."""
-    axes = mesh.geometry.x.T[
-        : mesh.geometry.dim
-    ]  # NumPy reduces one long row far faster than many short ones.
+    # NumPy reduces one long row far faster than many short ones.
+    axes = mesh.geometry.x.T[: mesh.geometry.dim]
     box = [[x.min(initial=np.inf) for x in axes], [x.max(initial=-np.inf) for x in axes]]
     return np.array(mesh.comm.allgather(box))
 

@@ -37,14 +37,10 @@ def _means(stiffness: Stiffness, keys: np.ndarray, loads: BrokenRows) -> np.ndar
     reacting = set(mesh.subdomains_where(reactions.any(axis=0)).tolist())
     totals, meetings = np.zeros((len(keys), mesh.block)), np.full(len(keys), -len(reacting) / 2)
     for T, rows in loads.items():
-        totals[keys.searchsorted(rows.keys)] += rows.values.reshape(len(rows.keys), -1, mesh.block).sum(
-            axis=1
-        )
-        meetings[keys.searchsorted(rows.keys)] += T in reacting
+        places = keys.searchsorted(rows.keys)
+        totals[places] += rows.values.reshape(len(places), -1, mesh.block).sum(axis=1)
+        meetings[places] += T in reacting
     gram = mesh.comm.allreduce(reactions.reshape(mesh.block, -1, mesh.block).sum(axis=1))
-    means = (
-        mesh.comm.allreduce(totals)
-        @ np.linalg.pinv(gram, 1e-12)
-        * (mesh.comm.allreduce(meetings) > 0)[:, None]
-    )
+    means = mesh.comm.allreduce(totals) @ np.linalg.pinv(gram, 1e-12)
+    means *= (mesh.comm.allreduce(meetings) > 0)[:, None]
     return np.vectorize(lambda value: float(f"{value:.{DIGITS}g}"), otypes=[float])(means)

@@ -35,9 +35,8 @@ class Basis:
 
     def prolong(self, coefficients: np.ndarray) -> np.ndarray:
         """The skeleton vector of the function with these coefficients, or of each row of them."""
-        traces = self.numbered.combined(
-            np.atleast_2d(coefficients), self.condensation.starts, self.mesh.owned.start
-        )
+        rows = np.atleast_2d(coefficients)
+        traces = self.numbered.combined(rows, self.condensation.starts, self.mesh.owned.start)
         return traces.reshape(*coefficients.shape[:-1], self.condensation.width)
 
     def restrict(self, load: np.ndarray) -> np.ndarray:

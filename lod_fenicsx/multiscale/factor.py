@@ -19,7 +19,10 @@ SMALL = 10_000  # Up to this dimension one rank is quicker than several that exc
 
 
 class CoarseFactor:
-    """It works on coarse vectors as rows."""
+    """It works on rows of coarse vectors, which are whole on every rank.
+
+    Unlike an `Inverse`, it applies a user's solver as it is, and shifts each row by that row's own round-off.
+    """
 
     def __init__(
         self,

@@ -96,9 +96,8 @@ class PetrovGalerkin:
         self._hats = hats.named(basis.keys.searchsorted(hats.keys))
 
         def blocks(some: BrokenRows) -> Matrices:
-            loads = basis.condensation.on(some.subdomains).eliminate(basis.condensation.forces(some).values)[
-                0
-            ]
+            forces = basis.condensation.forces(some).values
+            loads, _ = basis.condensation.on(some.subdomains).eliminate(forces)
             return loads @ basis.traces.on(some.subdomains).values.T
 
         if basis.dim:

@@ -42,9 +42,9 @@ class Method:
         self.condenser, self.bases = Condenser(scheme), Bases(scheme, patches, options, prefix)
         self._has_condensed = self._is_halfway = False
         self._stiffness: Stiffness | None = None
-        self._functionals = np.zeros(0, int)
+        self._local_counts = np.zeros(0, int)
         self._condensation: Condensation | None = None
-        self._factorised: np.ndarray | None = None
+        self._checked_stamps: np.ndarray | None = None
         self._petrov_galerkin: PetrovGalerkin | None = None
 
     @property
@@ -103,7 +103,7 @@ class Method:
         """How many basis functions belong to each subdomain. Hats belong to none."""
         if not self.setting.pair:  # Each functional will have one, so no patch is needed to count them.
             _ = self.condensation
-            return self._functionals
+            return self._local_counts
         return np.bincount(split_keys(self.basis.keys)[1], minlength=self.mesh.size)
 
     def prepare(self) -> None:
@@ -126,10 +126,6 @@ class Method:
                 )
         if self.setting.max_eigenvalue:
             self._take_mass()
-        self.start_from(stiffness)
-
-    def start_from(self, stiffness: Stiffness) -> None:
-        """The end of a refresh, for a stiffness that may be an older one."""
         self._stiffness, self._condensation, self._is_halfway = stiffness, None, False
 
     def start_from_file(self) -> None:
@@ -142,22 +138,23 @@ class Method:
         self._stiffness = stiffness or condensation.stiffness
         self._condensation, self._has_condensed = condensation, True
         own = condensation.widths - condensation.boundaries.counts
-        self._functionals = self.mesh.ownership.gather(own)
+        self._local_counts = self.mesh.ownership.gather(own)
 
     def use(self, patches: Patches) -> None:
         """Go on with other patches, and keep the condensation."""
         self.bases = Bases(self.scheme, patches, *self._solver_options)
 
-    def factorised(self) -> Condensation:
+    def _checked(self) -> Condensation:
+        """The condensation, once the form is known to be definite."""
         condensation = self.condensation
-        if self._factorised is not condensation.stamps:
+        if self._checked_stamps is not condensation.stamps:
             self.fine.systems.check_definite(self.stiffness)
-            self._factorised = condensation.stamps
+            self._checked_stamps = condensation.stamps
         return condensation
 
     def complete(self, requests: Sequence[Request] = ()) -> list[Response]:
         """Do all that a refresh has left, and correct some inputs in the same sweep."""
-        condensation = self.factorised()
+        condensation = self._checked()
         if not requests and self.bases.is_current(condensation):
             return []
         with self.monitor.phase("patches"):

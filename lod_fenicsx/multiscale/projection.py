@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..decomposition.broken import Decomposition, unrolled
-from ..fine.assembler import BrokenMatrix
+from ..fine.matrix import BrokenMatrix
 from ..runtime.broken_rows import BrokenRows
 from ..runtime.compiled import compiled, matrix_at, unsigned
 from ..runtime.matrices import ADDRESS, HEIGHT, WIDTH, Matrices
@@ -51,11 +51,8 @@ class Energies(NamedTuple):
         is_kept = np.append(~is_new, False)[places]
         terms[places[is_kept]] += old.terms[is_kept]
         mirrored = _renumbered(rows.T.tocsr(), np.arange(basis.dim), ~is_new, is_new, basis.dim)
-        return cls(
-            basis.keys,
-            _renumbered(old.matrix, places, is_kept, is_kept, basis.dim) + (rows + mirrored),
-            terms,
-        )
+        kept = _renumbered(old.matrix, places, is_kept, is_kept, basis.dim)
+        return cls(basis.keys, kept + (rows + mirrored), terms)
 
 
 def _renumbered(

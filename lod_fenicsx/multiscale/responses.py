@@ -99,9 +99,8 @@ class Response(NamedTuple):
     def combined(self, condensation: Condensation, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For rows of weights of the inputs: skeleton vectors, and broken loads on the interiors."""
         mesh, first = condensation.mesh, condensation.mesh.owned.start
-        return self.traces.combined(weights, condensation.starts, first), self.loads.combined(
-            weights, mesh.dof_starts, first
-        )
+        traces = self.traces.combined(weights, condensation.starts, first)
+        return traces, self.loads.combined(weights, mesh.dof_starts, first)
 
     def single(self, condensation: Condensation) -> np.ndarray:
         """The broken function of the only input."""
@@ -118,9 +117,8 @@ class Responses:
     def __init__(self, mesh: Decomposition, scheme: Scheme, layers: int | None, follows: bool) -> None:
         """Unless it `follows` changes, or with patches that cover the domain, all pieces are one."""
         self._mesh, self._scheme, self._layers = mesh, scheme, layers
-        self._patches = (
-            mesh.neighbours.patches(np.array(mesh.owned), layers) if follows and layers is not None else None
-        )
+        has_pieces = follows and layers is not None
+        self._patches = mesh.neighbours.patches(np.array(mesh.owned), layers) if has_pieces else None
         self._versions = Versions[BrokenRows](small_change=1)
 
     def job(self, condensation: Condensation, inputs: Inputs) -> Job:
@@ -151,8 +149,7 @@ class Responses:
         for part, rows in zip(parts, self._whole):
             part[rows.subdomains - mesh.owned.start] = rows.stamps()
         if self._patches is None:
-            return np.full(
-                mesh.size, stamp(mesh.ownership.gather(stamps_of_rows(*parts)), condensation.stamps)
-            )
+            of_inputs = mesh.ownership.gather(stamps_of_rows(*parts))
+            return np.full(mesh.size, stamp(of_inputs, condensation.stamps))
         around = np.add.reduceat(condensation.stamps[self._patches.indices], self._patches.indptr[:-1])
         return mesh.ownership.gather(stamps_of_rows(*parts, around) * parts.any(axis=0))

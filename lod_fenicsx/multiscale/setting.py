@@ -92,7 +92,6 @@ class Setting:
         V = forms.space_of(a)
         self.monitor: Monitor = like.monitor if like else Monitor(V.mesh.comm, progress)
         self.coarse_mesh = coarse_mesh
-        self.given_coefficient = coefficient
         self.max_eigenvalue = max_eigenvalue
         is_divided = coarse_mesh is not None or not isinstance(subdomains, Partition | None)
         has_hats = max_eigenvalue is None and not obstacle_to_hats(V)

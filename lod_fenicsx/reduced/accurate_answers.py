@@ -54,11 +54,11 @@ def accurate_answers(
 
     count, own = outputs.loads.shape[0], inputs.loads.shape[0] - 1
     matrix = np.zeros((count, own + 1))
-    solved = np.arange(
-        own if count < own else 0, own + stiffness.mesh.is_anywhere(inputs.data[[own]].nnz > 0)
-    )
-    for j, z, residual in solutions(outputs, np.arange(count if count < own else 0)):
-        matrix[j, :own] = (inputs.loads @ z + inputs.data @ residual)[:own]
-    for i, u, residual in solutions(inputs, solved):
+    has_own_values = stiffness.mesh.is_anywhere(inputs.data[[own]].nnz > 0)
+    by_adjoints = count < own
+    if by_adjoints:
+        for j, z, residual in solutions(outputs, np.arange(count)):
+            matrix[j, :own] = (inputs.loads @ z + inputs.data @ residual)[:own]
+    for i, u, residual in solutions(inputs, np.arange(own if by_adjoints else 0, own + has_own_values)):
         matrix[:, i] = outputs.loads @ u + outputs.data @ residual
     return matrix, reports

@@ -42,7 +42,8 @@ class Answers:
         check_tolerance(tolerance)
         self._method, mesh = method, method.mesh
         self._per_subdomain = isinstance(loads, str)
-        if loads != "cells" if self._per_subdomain else not isinstance(loads, Sequence) or not loads:
+        is_valid = loads == "cells" if self._per_subdomain else isinstance(loads, Sequence) and loads
+        if not is_valid:
             raise ValueError(
                 'loads must be a list of linear forms and Dirichlet conditions, or "cells" for a source on '
                 "each coarse cell or subdomain."
@@ -84,19 +85,16 @@ class Answers:
             functionals = stack(vectors)
             self._follow(responses, inputs, functionals, weights, adjoints.data)
             matrix = self._sum()
-            for _, rows in functionals.items() if offset.any() else ():
-                matrix[rows.keys, -1] += (
-                    rows.values.reshape(len(rows.keys), -1, mesh.block).sum(axis=1) @ offset
-                )
+            if offset.any():
+                for _, (keys, values) in functionals.items():
+                    matrix[keys, -1] += values.reshape(len(keys), -1, mesh.block).sum(axis=1) @ offset
             return self._completed(matrix, inputs)
 
     def accurate_query(self, tolerance: float) -> tuple[Query, list[Convergence]]:
         """The same from fine solutions, with what their solves did."""
         method, mesh = self._method, self._method.mesh
-        inputs, (vectors, adjoints) = (
-            self._inputs.read(method.problem.dirichlet.values()),
-            self._outputs.read(),
-        )
+        inputs = self._inputs.read(method.problem.dirichlet.values())
+        vectors, adjoints = self._outputs.read()
         with method.monitor.phase("queries"):
             sides = (
                 Side.of(mesh, inputs, self._inputs.count + 1),
@@ -138,11 +136,9 @@ class Answers:
     def _sum(self) -> np.ndarray:
         condensation, shape = self._method.condensation, (self._outputs.count, self._inputs.count + 1)
         residuals, functionals, direct = (rows.filled() for rows in self._terms)
-        matrix = (
-            np.bincount(direct.keys, direct.values.entries(), shape[0] * shape[1])
-            .astype(float)
-            .reshape(shape)
-        )
+        flat = np.bincount(direct.keys, direct.values.entries(), shape[0] * shape[1])
+        matrix = flat.astype(float).reshape(shape)
+        places = residuals.subdomains - condensation.mesh.owned.start
         owned = np.array(condensation.mesh.owned, np.int64)
         for first in range(0, len(matrix), BATCH):
             outputs = np.arange(first, min(first + BATCH, len(matrix)))
@@ -150,12 +146,8 @@ class Answers:
             chosen = functionals.where((first <= functionals.keys) & (functionals.keys <= outputs[-1]))
             BrokenRows(owned, np.tile(outputs, len(owned)), condensation.split(batch)).add(chosen)
             adjoints = condensation.split(self._method.galerkin.solve(batch))
-            products = (
-                residuals.values @ adjoints.take(residuals.subdomains - condensation.mesh.owned.start).T
-            )
-            np.add.at(
-                matrix[first : first + BATCH].T, residuals.keys, products.entries().reshape(-1, len(outputs))
-            )
+            products = (residuals.values @ adjoints.take(places).T).entries().reshape(-1, len(outputs))
+            np.add.at(matrix[first : first + BATCH].T, residuals.keys, products)
         return matrix
 
     def _totals(self, loads: BrokenRows) -> np.ndarray | None:
@@ -191,12 +183,8 @@ def _terms(
     condensed, eliminated = loaded.eliminate(acting.values)
 
     # The load's part on the multipliers is taken up by its response in the interior.
-    residuals = total(
-        [
-            acting.having(condensed.columns(0, loaded.kept)),
-            traces.having(Matrices.zeros(traces.counts, traces.values.widths)),
-        ]
-    )
+    zeros = traces.having(Matrices.zeros(traces.counts, traces.values.widths))
+    residuals = total([acting.having(condensed.columns(0, loaded.kept)), zeros])
     residuals.add(traces.having(condensation.on(traces.subdomains).loads_of(traces.values)), -1.0)
     pairs = (
         (on_traces, traces),

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ..fine.assembler import BrokenMatrix
+from ..fine.matrix import BrokenMatrix
 from ..multiscale.galerkin import Galerkin
 from ..multiscale.projection import distributed, projected
 from ..runtime.petsc import MUMPS, destroying, options_set
@@ -26,11 +26,8 @@ def eigenpairs(galerkin: Galerkin, mass: BrokenMatrix, count: int) -> tuple[np.n
     shift, weak = 0.0, stiffness.weak.size
     if slow := stiffness.null_space.size + weak:
         softest = stiffness.summaries["least"].min()
-        shift = (
-            softest
-            * mesh.fine_dofs ** (1 - 2 / mesh.dim)
-            / abs(comm.allreduce(sum(m.data.sum() for m in mass.values())))
-        )
+        total_mass = abs(comm.allreduce(sum(m.data.sum() for m in mass.values())))
+        shift = softest * mesh.fine_dofs ** (1 - 2 / mesh.dim) / total_mass
     K = galerkin.energies.matrix + shift * M + sp.diags_array(galerkin.shift / comm.size)
     coefficients = _lowest(comm, K, M, min(max(count, slow if weak else 0) + SPARE, basis.dim))
     if len(coefficients) < count:

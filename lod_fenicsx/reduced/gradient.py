@@ -5,7 +5,7 @@ import ufl
 from dolfinx import fem, la
 from ufl.algorithms import expand_derivatives
 
-from ..fine.assembler import Load, whole
+from ..fine.assembler import whole
 from ..fine.forms import is_zero
 from ..multiscale.method import Method
 from .flows import require_current
@@ -27,7 +27,7 @@ def gradient(
             f"A gradient needs one number, but this output has {outputs.count} components. Pick one with "
             "lod.Flow(..., component=i), or with lod.point_source(V, [point], direction)."
         )
-    load = Load(problem.assembler, L).vector()
+    load = method.assembler.vector(L)
     null.check_balance(load)
     flow, functional = outputs.flows.get(0), whole(mesh, outputs.read()[0][0])
     share = mesh.pull(flow.share.x.array) if flow else np.zeros(len(load))
@@ -42,7 +42,7 @@ def gradient(
     for term in (each for each in terms if A in each.coefficients()):
         derivative = expand_derivatives(ufl.derivative(term, A, ufl.TestFunction(space)))
         if not derivative.empty():
-            fem.assemble_vector(result.x.array, problem.assembler.compile(derivative))
+            fem.assemble_vector(result.x.array, method.assembler.compile(derivative))
     result.x.scatter_reverse(la.InsertMode.add)
     result.x.scatter_forward()
     return result

@@ -7,7 +7,8 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..runtime.multigrid import anchor, connected_parts, multigrid
+from ..runtime.graphs import connected_parts
+from ..runtime.multigrid import anchor, multigrid
 from ..runtime.parallel import warn
 from ..runtime.petsc import destroying, summed_matrix
 from .vectors import accumulate

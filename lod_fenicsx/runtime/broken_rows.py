@@ -7,7 +7,7 @@ import numpy as np
 
 from .compiled import compiled
 from .matrices import Matrices, add_rows, merged
-from .rows import Rows, is_among, joined, ranges, starts_of
+from .rows import Rows, batches, is_among, joined, ranges, starts_of
 from .versions import stamps_of_rows
 
 BATCH = 2**19  # numbers, which stay in the processor's cache
@@ -100,8 +100,7 @@ class BrokenRows:
 
     def batches(self) -> Iterator["BrokenRows"]:
         """Views of a few subdomains at a time."""
-        numbers = np.cumsum(self.counts * self.values.widths) // BATCH
-        return map(self.take, np.split(np.arange(len(numbers)), 1 + np.flatnonzero(np.diff(numbers))))
+        return map(self.take, batches(self.counts * self.values.widths, BATCH))
 
     def where(self, chosen: np.ndarray) -> "BrokenRows":
         """A copy of the marked rows, on the same subdomains."""

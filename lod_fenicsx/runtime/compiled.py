@@ -67,9 +67,8 @@ def fortran(library: str, name: str, arguments: int) -> Any:
     return types.ExternalFunction(f"lod_{name}", types.void(*[types.voidptr] * arguments))
 
 
-L, N, T = map(
-    number, b"LNT"
-)  # Fortran's flags. As 32-bit numbers, they begin with their letter if little-endian.
+# Fortran's flags. As 32-bit numbers, they begin with their letter if little-endian.
+L, N, T = map(number, b"LNT")
 malloc = types.ExternalFunction("malloc", types.int64(types.int64))
 free = types.ExternalFunction("free", types.void(types.int64))
 
@@ -83,10 +82,8 @@ def pointer(_: Any, address: Any) -> Any:
 @intrinsic
 def doubles(_: Any, address: Any) -> Any:
     """The numbers from an address on, to be indexed without bounds."""
-    kind = ir.DoubleType().as_pointer()
-    return types.CPointer(types.float64)(address), lambda _, builder, __, given: builder.inttoptr(
-        given[0], kind
-    )
+    signature, kind = types.CPointer(types.float64)(address), ir.DoubleType().as_pointer()
+    return signature, lambda _, builder, __, given: builder.inttoptr(given[0], kind)
 
 
 @compiled

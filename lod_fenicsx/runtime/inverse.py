@@ -153,9 +153,8 @@ class Inverse:
             except RuntimeError:
                 break
             residual = rhs - np.array([*map(self._times, solution)])
-            sizes = (
-                self._team.allreduce(np.array([np.vecdot(x, x) for x in (residual, solution, rhs)])) ** 0.5
-            )
+            squares = np.array([np.vecdot(x, x) for x in (residual, solution, rhs)])
+            sizes = self._team.allreduce(squares) ** 0.5
             if np.all(sizes[0] <= 1e-14 * (sizes[1] + sizes[2])):
                 return True
         return False

@@ -4,10 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.sparse.csgraph import connected_components
 
 from .petsc import Options, destroying, options_set
 
@@ -41,26 +39,6 @@ def multigrid(matrix: PETSc.Mat, options: Options) -> Iterator[PETSc.KSP]:
             ksp.setFromOptions()
             ksp.setUp()
         yield ksp
-
-
-def connected_parts(comm: MPI.Comm, matrix: PETSc.Mat) -> tuple[np.ndarray, int]:
-    """For each of this rank's rows, the number of its part of the network. Also the count of the parts."""
-    first, stop = matrix.getOwnershipRange()
-    starts, columns, values = matrix.getValuesCSR()
-    rows = sp.csr_array((values, columns, starts), (stop - first, matrix.getSize()[1]))
-    count, pieces = connected_components(rows[:, first:stop], directed=False)
-    counts = comm.allgather(count)
-    pieces = pieces + sum(counts[: comm.rank])
-
-    # Both ranks report an entry between them, which joins a piece of each.
-    outside = np.flatnonzero((columns < first) | (columns >= stop))
-    row = np.searchsorted(starts, outside, side="right") - 1
-    ends = np.sort([row + first, columns[outside]], axis=0)
-    low, high, piece = np.hstack(comm.allgather(np.vstack([ends, pieces[row]])))
-    pairs = piece[np.lexsort([low, high])].reshape(-1, 2).T
-    joins = sp.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (sum(counts),) * 2)
-    count, parts = connected_components(joins, directed=False)
-    return parts[pieces], count
 
 
 def anchor(comm: MPI.Comm, matrix: PETSc.Mat, parts: np.ndarray, floats: np.ndarray) -> None:

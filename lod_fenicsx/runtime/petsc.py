@@ -41,9 +41,8 @@ def destroying(thing: Any) -> Iterator[Any]:
 def options_set(prefix: str, defaults: Options, options: Options | None = None) -> Iterator[None]:
     """Fill PETSc's options database for a while. What it holds beats `defaults`, but not `options`."""
     database = PETSc.Options(prefix)
-    chosen = {name: value for name, value in defaults.items() if not database.hasName(name)} | dict(
-        options or {}
-    )
+    chosen = {name: value for name, value in defaults.items() if not database.hasName(name)}
+    chosen |= options or {}
     before = {name: database.getString(name) for name in chosen if database.hasName(name)}
     try:
         for name, value in chosen.items():
@@ -107,7 +106,8 @@ class Owner:
         for name in sorted(set.intersection(*ended)):
             self._ended.pop(name)[1]()
         note = {comm.bcast(uuid.uuid4().hex): (comm.size, close)}
-        weakref.finalize(self, close if comm.size == 1 else partial(self._ended.update, note)).atexit = False  # type: ignore[misc]
+        at_end = close if comm.size == 1 else partial(self._ended.update, note)
+        weakref.finalize(self, at_end).atexit = False  # type: ignore[misc]
 
 
 class Ksp:
@@ -180,7 +180,10 @@ class Ksp:
         for kind, (count, size) in enumerate(shapes.tolist()):
             if count * size:
                 alike = [(uppers[i], rhs[i]) for i in np.flatnonzero(kinds == kind).tolist()]
-                self._solve_as_one(alike) if self.has_options else self._solve_dense(alike, is_definite)
+                if self.has_options:
+                    self._solve_as_one(alike)
+                else:
+                    self._solve_dense(alike, is_definite)
         if not np.isfinite(rhs.entries()).all():
             self._fail("its solution is not finite")
 

@@ -30,30 +30,9 @@ class Rows(NamedTuple):
 
 
 def add(parts: Sequence[Rows]) -> Rows:
-    """The sum, key by key, in the order of the parts."""
-    if len(parts) == 1:
-        return parts[0]
-    return summed(*(np.concatenate(field) for field in zip(*parts)))
-
-
-def summed(keys: np.ndarray, values: np.ndarray) -> Rows:
-    """From rows whose keys may repeat, in any order."""
-    return Rows(*_sum_by_key(keys, np.ascontiguousarray(values), keys.argsort(kind="stable")))
-
-
-@compiled
-def _sum_by_key(keys: np.ndarray, values: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    distinct, count = np.empty_like(keys), 0
-    for i in order:
-        if not count or distinct[count - 1] != keys[i]:
-            distinct[count] = keys[i]
-            count += 1
-    sums, row = np.zeros((count, values.shape[1])), 0
-    for i in order:
-        row += distinct[row] != keys[i]
-        for j in range(values.shape[1]):
-            sums[row, j] += values[i, j]
-    return distinct[:count], sums
+    """The sum, key by key."""
+    keys = np.unique(joined(part.keys for part in parts))
+    return Rows(keys, np.sum([part.on(keys) for part in parts], axis=0))
 
 
 def joined(keys: Iterable[np.ndarray]) -> np.ndarray:
@@ -76,6 +55,11 @@ def ranges(starts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """The places in some runs, end to end."""
     first, lengths = starts[chosen], starts[chosen + 1] - starts[chosen]
     return np.repeat(first - starts_of(lengths)[:-1], lengths) + np.arange(lengths.sum())
+
+
+def batches(sizes: np.ndarray, most: int) -> list[np.ndarray]:
+    """The numbers of some items, in runs whose sizes add up to about `most`."""
+    return np.split(np.arange(len(sizes)), 1 + np.flatnonzero(np.diff(np.cumsum(sizes) // most)))
 
 
 @compiled

@@ -17,9 +17,8 @@ def stamps_of_rows(*columns: np.ndarray) -> np.ndarray:
     """One for each row of some columns of integers."""
     words = np.column_stack(columns).astype(np.int64)
     addresses = words.ctypes.data + words.strides[0] * np.arange(len(words))
-    return page_stamps(
-        np.column_stack([addresses, np.full_like(addresses, len(columns))]), np.arange(len(words))
-    )
+    table = np.column_stack([addresses, np.full_like(addresses, len(columns))])
+    return page_stamps(table, np.arange(len(words)))
 
 
 @compiled

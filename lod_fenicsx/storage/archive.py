@@ -63,10 +63,8 @@ def restore(
 
     constraints, norms, modes, sources, traces = {}, {}, {}, [], {}
     for i, (T, each) in enumerate(saved.items()):
-        place, ours = (
-            np.argsort(each.order),
-            names.of(each.constraints.keys),
-        )  # of each of our dofs in the file
+        place = np.argsort(each.order)  # of each of our dofs in the file
+        ours = names.of(each.constraints.keys)
         rows = np.argsort(ours)
         constraints[T] = Rows(ours[rows], each.constraints.values[rows][:, place])
         norms[T] = Rows(ours[rows], each.norms[rows, None])
@@ -102,9 +100,7 @@ def read_header(path: Path) -> dict[str, Any]:
 
 
 def blur(mesh: Decomposition, T: int) -> float:
-    """The round-off of a subdomain's coordinates, in units of its fine cells. It grows far from the
-    origin.
-    """
+    """The round-off of a subdomain's coordinates, in its fine cells. It grows far from the origin."""
     x = mesh.x[mesh.nodes_of(T)]
     return float(np.finfo(float).eps * np.abs(x).max() * len(x) ** (1 / mesh.dim) / np.ptp(x, axis=0).max())
 

@@ -61,9 +61,13 @@ def _records(file: Any, part: int) -> list[Arrays]:
         "positions": (dofs,),
         "fixed": (dofs,),
         "fingerprint": (dofs + 1,),
+        "numbers": (constraints,),
+        "norms": (constraints,),
+        "rows": (constraints, dofs),
+        "keys": (functions,),
+        "traces": (functions, width),
     }
-    shapes |= {"numbers": (constraints,), "norms": (constraints,), "rows": (constraints, dofs)}
-    return split(file, part, shapes | {"keys": (functions,), "traces": (functions, width)})
+    return split(file, part, shapes)
 
 
 def _subdomain(
@@ -75,14 +79,13 @@ def _subdomain(
     order, diagonal = np.argsort(positions), K.diagonal()
     fingerprint = np.log(diagonal) + K.times(np.cos(100 * positions)[None])[0] / diagonal
     mean = np.log(pair.coefficient.values[mesh.cells_of(T)]).mean()
+    allowed = 1e-8 + 1e3 * blur(mesh, T)
     for field, ours, what in (
         ("positions", positions[order], "fine mesh"),
         ("fixed", 1.0 * pair.fixed[dofs][order], "set of Dirichlet dofs"),
         ("fingerprint", np.append(fingerprint[order], mean), "coefficient, form or fine mesh"),
     ):
-        if ours.shape != record[field].shape or np.abs(ours - record[field]).max() > 1e-8 + 1e3 * blur(
-            mesh, T
-        ):
+        if ours.shape != record[field].shape or np.abs(ours - record[field]).max() > allowed:
             mismatch(path, what)
 
     kept = mesh.copies[dofs] > 1

@@ -11,7 +11,6 @@ from scipy.spatial import KDTree
 from ..decomposition.broken import Decomposition, unrolled
 from ..decomposition.partition import Partition
 from ..fine.matrix import positive_diagonal
-from ..interpolation.nested.coarse import CoarseMesh
 from ..meshing.cells import OBLIQUE, owned_cell_nodes
 from ..multiscale.method import Method
 from ..runtime.files import replacing
@@ -55,7 +54,7 @@ def save(method: Method, options: dict[str, Any], path: Path) -> None:
     }
     whole["centroids"] = mesh.centroids if coarse is None else coarse.x[coarse.cells].mean(axis=1)
     if method.setting.pair and coarse:
-        whole["nodes"] = _node_landmarks(coarse)
+        whole["nodes"] = _landmarks(coarse.x, coarse.cells)
     starts = [*range(mesh.owned.start, mesh.owned.stop, PART)]
     whole["starts"] = np.append(mesh.ownership.gather(np.array(starts, np.int64)), mesh.size)
     corners = [
@@ -75,11 +74,8 @@ def save(method: Method, options: dict[str, Any], path: Path) -> None:
                         _record(method, T, centres[mesh.cells_of(T)] if coarse is None else centres[:0])
                         for T in own
                     ]
-                    append(
-                        draft,
-                        {f"{part}/{f}": np.concatenate([r[f].ravel() for r in records]) for f in records[0]},
-                        "a",
-                    )
+                    joined = {f: np.concatenate([each[f].ravel() for each in records]) for f in records[0]}
+                    append(draft, {f"{part}/{field}": values for field, values in joined.items()}, "a")
 
 
 def read_partition(path: Path, mesh: Mesh) -> Partition:
@@ -126,16 +122,17 @@ def load(method: Method, path: Path, header: dict[str, Any]) -> None:
             mismatch(path, "element or fine mesh")
         if coarse:
             subdomains = match(centroids, coarse.x[coarse.cells].mean(axis=1), path, "coarse mesh")
-            names = Names(
-                subdomains,
-                names.nodes if nodes is None else match(nodes, _node_landmarks(coarse), path, "coarse mesh"),
+            names = names._replace(subdomains=subdomains)
+        if coarse and nodes is not None:
+            names = names._replace(
+                nodes=match(nodes, _landmarks(coarse.x, coarse.cells), path, "coarse mesh")
             )
         numbers = np.argsort(names.subdomains)[mesh.owned]
         homes = starts.searchsorted(numbers, side="right") - 1
         with opened(path) as file:
             parts = {part: _records(file, part, starts[part + 1] - starts[part]) for part in np.unique(homes)}
         saved = {
-            T: _subdomain(method, T, parts[part][number - starts[part]], path, header)
+            T: _subdomain(method, T, parts[part][number - starts[part]], path)
             for T, number, part in zip(mesh.owned, numbers, homes)
         }
     restore(method, names, keys, saved, header["relaxation"])
@@ -144,10 +141,6 @@ def load(method: Method, path: Path, header: dict[str, Any]) -> None:
 def _cell_centres(mesh: Mesh) -> np.ndarray:
     nodes = owned_cell_nodes(mesh)
     return sum(mesh.geometry.x.take(column, axis=0) for column in nodes.T) / nodes.shape[1]
-
-
-def _node_landmarks(coarse: CoarseMesh) -> np.ndarray:
-    return _landmarks(coarse.x, coarse.cells)
 
 
 def _landmarks(x: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -207,19 +200,24 @@ def _records(file: Any, part: int, count: int) -> list[Arrays]:
     sizes = file[f"{part}/sizes"].reshape(count, -1)
     _, nodes, dofs, constraints, modes, sources, functions, width, _ = sizes.T
     one = np.ones(count, int)
-    shapes: dict[str, tuple[np.ndarray, ...]] = {"sizes": (sizes.shape[1] * one,), "points": (nodes, 3 * one)}
-    shapes |= {
+    shapes: dict[str, tuple[np.ndarray, ...]] = {
+        "sizes": (sizes.shape[1] * one,),
+        "points": (nodes, 3 * one),
         "roles": (dofs,),
         "fingerprint": (dofs + 1,),
         "mass": (one,),
         "names": (constraints,),
         "norms": (constraints,),
+        "rows": (constraints, dofs),
+        "modes": (modes, dofs),
+        "sources": (sources, dofs),
+        "keys": (functions,),
+        "traces": (functions, width),
     }
-    shapes |= {"rows": (constraints, dofs), "modes": (modes, dofs), "sources": (sources, dofs)}
-    return split(file, part, shapes | {"keys": (functions,), "traces": (functions, width)})
+    return split(file, part, shapes)
 
 
-def _subdomain(method: Method, T: int, record: Arrays, path: Path, header: dict[str, Any]) -> Saved:
+def _subdomain(method: Method, T: int, record: Arrays, path: Path) -> Saved:
     mesh, theirs, dofs = method.mesh, record["points"], method.mesh.dofs_of(T)
     points = _points(mesh, T, record["sizes"][-1])
     nodes = np.argsort((points - points[0]) @ OBLIQUE)

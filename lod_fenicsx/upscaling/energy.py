@@ -14,7 +14,8 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..runtime.multigrid import anchor, connected_parts, multigrid
+from ..runtime.graphs import connected_parts
+from ..runtime.multigrid import anchor, multigrid
 from ..runtime.parallel import share
 from ..runtime.petsc import destroying, summed_matrix
 from .networks import CellLinks, Links, Network

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...decomposition.parts import connected_nodes
 from ...runtime.compiled import compiled
+from ...runtime.graphs import SharedGraph, connected_nodes
 from ...runtime.parallel import start_and_total
-from .graph import SharedGraph
 from .pair import NestedPair
 
 LOW, COVERED, FAR, UNCOVERED = range(4)

@@ -131,9 +131,8 @@ def find_problems(pair: NestedPair, operator: Geometric) -> tuple[Findings, np.n
     low, top = pair.coefficient.bounds
     threshold = operator.threshold or float(np.sqrt(pair.coefficient.bounds).prod())
     better = None if operator.threshold else _threshold_without_outliers(pair, share)
-    return Findings(
-        top / low, threshold, share, coverage.components, coverage.stretches, better
-    ), coverage.states
+    findings = Findings(top / low, threshold, share, coverage.components, coverage.stretches, better)
+    return findings, coverage.states
 
 
 def diagnose_pair(pair: NestedPair, operator: Geometric) -> Diagnosis:
@@ -159,6 +158,5 @@ def _threshold_without_outliers(pair: NestedPair, high_share: float) -> float | 
     if edges[last] - edges[first + 1] < np.log(10):  # The few cells are the inclusions themselves.
         return None
     middle = (first + last) // 2
-    return (
-        float(np.exp(edges[middle + 1])) if abs(1 - below[middle] / below[-1] - high_share) > 0.25 else None
-    )
+    moved = abs(1 - below[middle] / below[-1] - high_share)
+    return float(np.exp(edges[middle + 1])) if moved > 0.25 else None

@@ -64,7 +64,7 @@ class NodePatch:
 
     def __init__(self, pair: NestedPair, node: int, submeshes: Submeshes, parts: np.ndarray) -> None:
         """`parts` are the places of its coarse cells among the submeshes."""
-        self._coarse, self._node, self._submeshes, self._parts = pair.coarse, node, submeshes, parts
+        self._coarse, self._submeshes, self._parts = pair.coarse, submeshes, parts
         self.bounds = pair.coefficient.bounds
         public, private = _glue(submeshes, parts, node)
         self.cells, self.hats, self.dof = public
@@ -181,12 +181,10 @@ def _glue(submeshes: Submeshes, parts: np.ndarray, node: int) -> tuple[Any, ...]
     Gives the cells, the hats and the node's dof. And then the hats' nodes, each part's columns among them,
     where each dof and each cell first lie among the submeshes, and the cells at the node.
     """
-    dof_starts, cell_starts, dofs, size = (
-        submeshes.dof_starts,
-        submeshes.cell_starts,
-        submeshes.dofs,
-        submeshes.nodes.shape[1],
-    )
+    dof_starts = submeshes.dof_starts
+    cell_starts = submeshes.cell_starts
+    dofs = submeshes.dofs
+    size = submeshes.nodes.shape[1]
     columns, nodes = np.empty((len(parts), size), np.int64), np.full(len(parts) * size + 1, node)
     offsets, width, cell_count = np.zeros(len(parts) + 1, np.int64), 1, 0
     for t in range(len(parts)):
@@ -198,11 +196,9 @@ def _glue(submeshes: Submeshes, parts: np.ndarray, node: int) -> tuple[Any, ...]
                 k += 1
             columns[t, v], width = k, width + (k == width)
 
-    numbers, slots, hats = (
-        np.full(offsets[-1], -1),
-        np.empty(offsets[-1], np.int64),
-        np.zeros((offsets[-1], width)),
-    )
+    numbers = np.full(offsets[-1], -1)
+    slots = np.empty(offsets[-1], np.int64)
+    hats = np.zeros((offsets[-1], width))
     cells, places = np.empty((cell_count, size), np.int32), np.empty(cell_count, np.int64)
     touching, count, made, touched, centre = np.empty(cell_count, np.int64), 0, 0, 0, -1
     for t in range(len(parts)):

@@ -38,14 +38,10 @@ def kappa(pair: NestedPair, operator: NodeVariables, patch: NodePatch) -> float:
     else:  # Of all ψ that give this row, the fine function is the smallest.
         row, size = np.asarray(operator.row(patch), float), len(patch.hats)
         mass = sp.linalg.LinearOperator((size, size), lambda v: patch.mass(v.reshape(-1, 1)), dtype=float)
-        squared_norm = (
-            row @ sp.linalg.cg(mass, row, rtol=1e-8, M=sp.diags_array(1 / (mass @ np.ones(size))))[0]
-        )
-    jacobian = (
-        patch.volumes.sum()
-        / (patch.parents[-1] + 1)
-        * (factorial(reference.dim) if reference.is_simplex else 1)
-    )
+        lumped = sp.diags_array(1 / (mass @ np.ones(size)))
+        squared_norm = row @ sp.linalg.cg(mass, row, rtol=1e-8, M=lumped)[0]
+    mean_volume = patch.volumes.sum() / (patch.parents[-1] + 1)
+    jacobian = mean_volume * (factorial(reference.dim) if reference.is_simplex else 1)
     return float(np.sqrt(jacobian * squared_norm))
 
 
@@ -58,7 +54,6 @@ def summed_weights(pair: NestedPair, operator: Projection, nodes: np.ndarray) ->
         for _, patch in node_patches(pair, nodes, around):
             sums[cells_among_submeshes(patch)] += np.asarray(operator.weights(patch), float)
     own = around.subdomains.searchsorted(mesh.ownership.own(around.subdomains))
-    total[ranges(mesh.cell_starts, mesh.ownership.places(around.subdomains))] = sums[
-        ranges(around.cell_starts, own)
-    ]
+    cells = ranges(mesh.cell_starts, mesh.ownership.places(around.subdomains))
+    total[cells] = sums[ranges(around.cell_starts, own)]
     return total

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...fine.assembler import BrokenMatrix
+from ...fine.matrix import BrokenMatrix
 from ...multiscale.basis import Basis
 from ...multiscale.responses import Inputs, Response
 from ...runtime.broken_rows import BrokenRows
@@ -60,10 +60,8 @@ class Ansatz:
             direct[:, z.keys[:, None], u.keys] += products
             self.adjoint_outputs[np.ix_(z.keys, z.keys)] += loads.values @ z.values.T
         summed = self.mesh.comm.allreduce
-        self.couplings, self.adjoint_outputs = (
-            Couplings(*map(summed, couplings)),
-            summed(self.adjoint_outputs),
-        )
+        self.couplings = Couplings(*map(summed, couplings))
+        self.adjoint_outputs = summed(self.adjoint_outputs)
         values, residuals, masses = summed(direct)
         self.feedthrough = Feedthrough(values + terminals.prescribed, residuals, masses)
 
@@ -71,10 +69,8 @@ class Ansatz:
         """Those of a few fine functions, and rows with their products with the basis in m and in a."""
         inputs, functionals, adjoints, _ = self._terminals
         outputs, count = self._terminals.prescribed.shape
-        condensation, loads = (
-            self.basis.condensation,
-            np.vstack([self.mass(functions), self.energy(functions)]),
-        )
+        condensation = self.basis.condensation
+        loads = np.vstack([self.mass(functions), self.energy(functions)])
         # A load's value at a response follows from its trace and its interior load, without extending it.
         condensed = condensation.condense(loads)
         interiors = condensation.extend(np.zeros_like(condensed), loads)

@@ -100,7 +100,7 @@ def _project(ansatz: Ansatz, system: StateSpace, u: np.ndarray, w: np.ndarray) -
     Where u is beyond the range, its energy would outweigh its mass, and a larger space could lose more.
     """
     found = _nearest(ansatz, system, u, w, system.tau)
-    is_resolved = found[-1] <= UNRESOLVED**2 * ansatz.products(ansatz.mass(u), u)
+    is_resolved = found.lost_square <= UNRESOLVED**2 * ansatz.products(ansatz.mass(u), u)
     return found if is_resolved else _nearest(ansatz, system, u, w, 0.0)
 
 

@@ -8,7 +8,8 @@ import ufl
 from numpy.typing import ArrayLike
 
 from ...decomposition.broken import Decomposition
-from ...fine.assembler import Assembler, BrokenMatrix
+from ...fine.assembler import Assembler
+from ...fine.matrix import BrokenMatrix
 from ...runtime.parallel import collective, warn
 from .signals import ascending
 
@@ -55,16 +56,7 @@ def snapshots(assembler: Assembler, source: MovingSource) -> list[dict[int, np.n
             gaps = abs(mesh.periodicity.shortest((low + top) / 2 - centre)) - (top - low) / 2
             is_near = np.linalg.norm(gaps.clip(min=0), axis=1) <= (1 + 1e-9) * source.radius
             for T in (mesh.owned.start + np.flatnonzero(is_near)).tolist():
-                offsets = mesh.periodicity.shortest(
-                    mesh.x[mesh.nodes_of(T)] - np.pad(centre, (0, 3 - mesh.gdim))
-                ).T
-                values = np.broadcast_to(
-                    np.asarray(source.density(offsets), float), (mesh.block, offsets.shape[1])
-                )
-                values = np.where(np.linalg.norm(offsets, axis=0) <= (1 + 1e-9) * source.radius, values, 0)
-                if not np.isfinite(values).all():
-                    raise ValueError("The density of a moving source has NaN or infinite values.")
-                if (load := mass[T].times(values.T.reshape(1, -1))[0]).any():
+                if (load := mass[T].times(_density(mesh, source, T, centre))[0]).any():
                     parts[T] = load
     if not mesh.is_anywhere(any(found)):
         raise ValueError("A moving source meets no node of the mesh. Check its path, radius and measure.")
@@ -74,6 +66,16 @@ def snapshots(assembler: Assembler, source: MovingSource) -> list[dict[int, np.n
             "more times."
         )
     return found
+
+
+def _density(mesh: Decomposition, source: MovingSource, T: int, centre: np.ndarray) -> np.ndarray:
+    """At the dofs of a subdomain, as one row."""
+    offsets = mesh.periodicity.shortest(mesh.x[mesh.nodes_of(T)] - np.pad(centre, (0, 3 - mesh.gdim))).T
+    values = np.broadcast_to(np.asarray(source.density(offsets), float), (mesh.block, offsets.shape[1]))
+    values = np.where(np.linalg.norm(offsets, axis=0) <= (1 + 1e-9) * source.radius, values, 0)
+    if not np.isfinite(values).all():
+        raise ValueError("The density of a moving source has NaN or infinite values.")
+    return values.T.reshape(1, -1)
 
 
 def _centres(mesh: Decomposition, source: MovingSource, times: np.ndarray) -> np.ndarray:

@@ -51,12 +51,10 @@ class SparsePencil:
         if known:
             tau, factor = self._factors.pop(known[0])
         else:
-            is_full = len(self._factors) == KEPT_FACTORS
-            factor = (
-                self._factors.pop()[1]
-                if is_full
-                else CoarseFactor(self.comm, self.dim, "lod_model_", DEFINITE)
-            )
+            if len(self._factors) == KEPT_FACTORS:
+                _, factor = self._factors.pop()
+            else:
+                factor = CoarseFactor(self.comm, self.dim, "lod_model_", DEFINITE)
             factor.factorise_definite(self._M + tau * self._K, self._terms[0] + tau * self._terms[1])
         self._factors.insert(0, (tau, factor))
         return factor.solve(np.atleast_2d(rhs)).reshape(rhs.shape)

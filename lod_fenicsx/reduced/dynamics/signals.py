@@ -21,13 +21,13 @@ CHECK = 0.786  # One more sample tells whether those show all that happens in th
 ROUGH = 0.05  # They do not, if their cubic misses it by this share of the weight's range.
 
 
-def ascending(times: ArrayLike, name: str = "times") -> np.ndarray:
+def ascending(times: ArrayLike) -> np.ndarray:
     values = np.array(times, float)
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise ValueError(f"{name} must be a list of finite numbers, and not empty.")
+        raise ValueError("times must be a list of finite numbers, and not empty.")
     if len(wrong := np.flatnonzero(np.diff(values) <= 0)):
         i = wrong[0] + 1
-        raise ValueError(f"{name} must ascend, but {name}[{i}] = {values[i]:g} follows {values[i - 1]:g}.")
+        raise ValueError(f"times must ascend, but times[{i}] = {values[i]:g} follows {values[i - 1]:g}.")
     return values
 
 
@@ -164,7 +164,9 @@ def lagged(
     """At each time, the v with v + β v' = w that begins as `first`. On each step w is linear."""
     v = np.empty((len(steps) + 1, starts.shape[1]))
     v[0], v[1:] = first, ends
-    for n, ratio in enumerate(steps / beta if beta else ()):
+    if not beta:
+        return v
+    for n, ratio in enumerate(steps / beta):
         v[n + 1] -= np.exp(-ratio) * (starts[n] - v[n]) - np.expm1(-ratio) / ratio * (ends[n] - starts[n])
     return v
 

@@ -90,13 +90,11 @@ class Wave:
         w = np.where(is_load, of_loads, signal.at_times())
         states, corrected, plain = _observe(system, self._states(system, signal, start, track), w, keep)
         outputs = plain if self.is_plain else corrected
-        if beta and len(
-            steps
-        ):  # A flow is that of u + β u'. Its terms cancel, so only their sum is differenced.
+        if beta and len(steps):
+            # A flow is that of u + β u'. Its terms cancel, so only their sum is differenced.
             flows = outputs[:, is_flow]
-            outputs[:, is_flow] += beta * np.gradient(
-                flows, signal.times, axis=0, edge_order=2 if len(steps) > 1 else 1
-            )
+            rates = np.gradient(flows, signal.times, axis=0, edge_order=2 if len(steps) > 1 else 1)
+            outputs[:, is_flow] += beta * rates
         E = system.E * is_flow[:, None] if self.is_plain else system.E
         if E.any():
             rates, accelerations = signal.derivatives()
