@@ -36,8 +36,11 @@ def run(folder, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, run):
+def test_the_code_of_a_page_prints_what_the_page_shows(page, run, capsys):
     exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})
+    printed = COMM.bcast(capsys.readouterr().out)
+    for shown in re.findall(r"^```\n\n```text\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S):
+        assert shown in printed
 
 
 def test_links_lead_to_files_and_headings():
