@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from petsc4py import PETSc
 from one_mesh import patches_solved
+from petsc4py import PETSc
 from problems import COMM, Diffusion, distance, ignore_coverage, nested_pair, raises_on_all_ranks, rough
 
 pytestmark = ignore_coverage
