@@ -1,26 +1,23 @@
 """One job of speed.py, in a process of its own so that the peak memory is its own. Prints JSON.
 
-python _measure.py JOB SCALE [EXTRA...]
+python _measure.py JOB SCALE [plain]
 """
 
 import json
-import pickle
 import sys
 import time
 from pathlib import Path
 
 import numpy as np
-from _cases import COMM, MUMPS, Case, Composite, solved, timed
+from _cases import MUMPS, Case, Composite, solved, timed
 
 import lod_fenicsx as lod
 from lod_fenicsx.correctors import fronts, plain
 from lod_fenicsx.correctors.condensation import Job
 from lod_fenicsx.correctors.sweep import Patches
-from lod_fenicsx.decomposition.ownership import Ownership
 from lod_fenicsx.multiscale.memory import Forecast
 from lod_fenicsx.runtime.broken_rows import total
 from lod_fenicsx.runtime.memory import kernel_number
-from lod_fenicsx.runtime.parallel import Route
 from lod_fenicsx.space import method_of
 
 SAMPLE = 12  # patches that the plain solver is timed on
@@ -39,11 +36,6 @@ def job(name, scale):
         "small patches": lambda: (pair(2, 64, 512), {"layers": 2}),
         "hexahedra": lambda: (pair(3, 8, 64), {"layers": 1}),
         "one mesh": lambda: (Composite("triangle", round(1024 * scale)), {"layers": 2}),
-        "quadrilaterals": lambda: (Composite("quadrilateral", round(1024 * scale)), {"tolerance": 1e-6}),
-        "elasticity": lambda: (
-            Composite("hexahedron", max(10, round(40 * scale)), 1e4, elastic=True),
-            {"tolerance": 1e-4},
-        ),
     }[name]()
 
 
@@ -66,18 +58,6 @@ def watch(kind, name, amount=None):
     return found
 
 
-def watch_traffic():
-    """The bytes of our own exchanges that leave this rank."""
-
-    def of_rows(_, rows, counts, __):
-        return rows.nbytes * (1 - counts[COMM.rank] / max(1, len(rows)))
-
-    def of_parcels(_, parcels):
-        return len(pickle.dumps(parcels[: COMM.rank] + parcels[COMM.rank + 1 :]))
-
-    return watch(Route, "_swap", of_rows), watch(Ownership, "_swap", of_parcels)
-
-
 def plain_seconds(space):
     """The time of all patch solves on the plain path, from a random sample of the patches."""
     seconds, method = watch(plain.PlainPatches, "solve"), method_of(space)
@@ -95,21 +75,18 @@ def dgemm_rate(size=2000):
 
 
 def main(name, scale, extras):
-    if "cold" not in extras:
-        small, options = job(name, WARM_UP)
-        small.problem(**options).solve(), small.fine_problem(MUMPS).solve()
+    small, options = job(name, WARM_UP)
+    small.problem(**options).solve(), small.fine_problem(MUMPS).solve()
     case, options = job(name, scale)
-    # Reset the peak, or it would be that of DOLFINx making the whole mesh on rank 0.
-    Path("/proc/self/clear_refs").write_text("5")
-    kernels, sent = watch(fronts.CondensedPatches, "solve"), watch_traffic() if "traffic" in extras else []
+    Path("/proc/self/clear_refs").write_text("5")  # Or the peak might be that of making the mesh.
+    kernels = watch(fronts.CondensedPatches, "solve")
     forecasts = watch(Forecast, "require", lambda _, needed: resident("VmRSS:") + needed / 2**30)
     seconds, problem = timed(lambda: solved(case.problem(**options)))
     result = {
         "seconds": seconds,
-        "memory": COMM.allgather(resident("VmHWM:")),
+        "memory": resident("VmHWM:"),
         "forecast": max(forecasts[:2], default=0),
-        "flops": COMM.allgather(method_of(problem.space).work["flops"]),
-        "sent": COMM.allgather(sum(map(sum, sent))),
+        "flops": method_of(problem.space).work["flops"],
         "phases": problem.space.timings,
         "kernels": sum(kernels),
     }
@@ -117,13 +94,9 @@ def main(name, scale, extras):
         result["plain"] = plain_seconds(problem.space)
     uh = problem.u
     del problem
-    repeats = range(2 if "again" in extras else 1)
-    result["best"] = min([seconds, *(timed(lambda: case.problem(**options).solve())[0] for _ in repeats[1:])])
-    if "F" in extras:
-        result["F"], direct = timed(lambda: case.fine_problem(MUMPS).solve())
-        result["error"], result["dgemm"] = lod.energy_error(case.a, uh, direct), dgemm_rate()
-    if COMM.rank == 0:
-        print(json.dumps(result))
+    result["F"], direct = timed(lambda: case.fine_problem(MUMPS).solve())
+    result["error"], result["dgemm"] = lod.energy_error(case.a, uh, direct), dgemm_rate()
+    print(json.dumps(result))
 
 
 if __name__ == "__main__":
