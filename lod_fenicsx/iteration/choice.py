@@ -19,7 +19,7 @@ MOST_STEPS, FEWEST_STEPS = 300, 50  # after which an iteration counts as stalled
 TINY = 20_000  # dofs. To ask for the free memory would take a twentieth of such a solve.
 # An iteration that was asked for may take a second, and so many times as long as a direct solve.
 PATIENCE = 5
-SAMPLE = 4  # So many subdomains tell how many modes there will be.
+SAMPLE, FEW = 4, 64  # So many subdomains tell how many modes there will be, or half as many among so few.
 ROUNDED = np.array([0, *1e-15 * 8.0 ** np.arange(3)])  # shifts that mend what round-off did to a factor
 STRICT = np.array([-1e-14])  # With this, a motion without energy counts as one with a negative energy.
 REMEDY = "Use more machines, or a coarser mesh."
@@ -56,13 +56,13 @@ class Systems:
         elif isinstance(latest, Direct):
             return latest
         iteration = self.costs.iteration.of(loads)
-        if (
-            self._has_stalled
-            or self._mesh.size == 1
-            or direct <= iteration - self._paid(latest, self.costs.iteration)
-        ):
+        # A nearly incompressible solid has so many modes that they are dear. Finding that out wastes the
+        # elimination, which a small gain is not worth.
+        is_gamble = self._mode_count is None and self._mesh.block > 1 and cost is self.costs.whole
+        least = iteration + self.costs.iteration.setup * (is_gamble and not self.iterates)
+        if self._has_stalled or self._mesh.size == 1 or direct <= least - self._paid(latest, self.costs.iteration):
             return self.direct(stiffness)
-        if self._mode_count is None:  # Nearly incompressible solids have so many modes that they are dear.
+        if self._mode_count is None:
             self._mode_count = self._probe(stiffness)
         modes = self.costs.modes(self._mode_count)
         iteration += modes.of(loads) - self._paid(latest, self.costs.iteration, modes)
@@ -148,7 +148,8 @@ class Systems:
         """The modes in a subdomain, on average."""
         self._latest = None
         mesh = self._mesh
-        sample = np.unique(np.linspace(0, self._mesh.size - 1, SAMPLE + 2).astype(int)[1:-1])
+        count = SAMPLE if mesh.size > FEW else SAMPLE // 2
+        sample = np.unique(np.linspace(0, mesh.size - 1, count + 2).astype(int)[1:-1])
         elimination, places = self._eliminate(stiffness), mesh.ownership.places(sample)
         with self._problem.monitor.phase("iteration"):
             return mesh.comm.allreduce(self._modes.probe(stiffness, elimination, places).sum()) / len(sample)
