@@ -102,8 +102,9 @@ def _analyse(
     leaf: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     counts = np.empty(len(cell_starts) - 1, np.int64)
-    shapes = np.zeros((2 * (cell_starts[-1] - cell_starts[0]), 6), np.int64)
-    variables, made, used = np.empty(8 * (dof_starts[-1] - dof_starts[0]), np.int32), 0, signed(0)
+    # Room for the worst case costs nothing while it is not written to.
+    shapes = np.empty((2 * (cell_starts[-1] - cell_starts[0]), 6), np.int64)
+    variables, made, used = np.empty(16 * (dof_starts[-1] - dof_starts[0]), np.int32), 0, signed(0)
     for t in range(len(counts)):
         cells = all_cells[cell_starts[t] : cell_starts[t + 1]]
         fronts = all_fronts[dof_starts[t] : dof_starts[t + 1]]
@@ -205,7 +206,7 @@ def _enter(
 @compiled
 def _lay_out(tree: Tree, shapes: np.ndarray, used: int) -> int:
     """Give each front its places. In the work array it lies before its children, and those before theirs."""
-    entries = 0
+    entries = shapes[-1, WORK] = 0
     for n in range(len(shapes)):
         shapes[n, LEFT], shapes[n, VARIABLES], shapes[n, PANEL] = tree.left[n], used, entries
         used, entries = used + shapes[n, SIZE], entries + shapes[n, PIVOTS] * shapes[n, SIZE]
