@@ -135,8 +135,17 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     header("Job", "Ours", "Error", "Rivals", "Ours over the best")
     for title, make, size, rivals in map(JOBS.get, arguments.jobs or JOBS):
-        small = 40 if size > 100 else 8
-        found = measure(make, small, rivals, subdomains=8)  # This loads all compiled code.
-        seconds, error, others = found if arguments.quick else measure(make, size, rivals)
-        times = [f"{name} {took:.3g} s" if took < np.inf else f"{name} fails" for name, took in others.items()]
-        row(title, f"{seconds:.3g} s", f"{error:.0e}", ", ".join(times), f"{seconds / min(others.values()):.2f}")
+        for subdomains in (8, None):  # This loads all compiled code.
+            seconds, error, others = measure(make, 40 if size > 100 else 8, rivals, subdomains=subdomains)
+        if not arguments.quick:
+            seconds, error, others = measure(make, size, rivals)
+        times = [
+            f"{name} {took:.3g} s" if took < np.inf else f"{name} fails" for name, took in others.items()
+        ]
+        row(
+            title,
+            f"{seconds:.3g} s",
+            f"{error:.0e}",
+            ", ".join(times),
+            f"{seconds / min(others.values()):.2f}",
+        )

@@ -50,7 +50,8 @@ def speed():
         ("hexahedra", "hexahedra, 8 and 64, k = 1"),
         ("one mesh", "one mesh of 1024² × 2 triangles, `layers=2`"),
     ]:
-        run = runs[job] = last_line("_measure.py", job, scale, *["plain"] * (options.plain and job == "paper"))
+        extras = ["plain"] if options.plain and job == "paper" else []
+        run = runs[job] = last_line("_measure.py", job, scale, *extras)
         compare(f"{case}; error {run['error']:.0e}", run["seconds"], run, "F")
     if options.berea:
         run = last_line("files.py", options.berea, "--phases", "0=0.01", "255=1", "--quiet")

@@ -12,7 +12,17 @@ import sys
 import tempfile
 from pathlib import Path
 
-SCRIPTS = ["solvers", "stiffness", "eigenvalues", "nonlinear", "speed", "changes", "reuse", "dynamics", "scale"]
+SCRIPTS = [
+    "solvers",
+    "stiffness",
+    "eigenvalues",
+    "nonlinear",
+    "speed",
+    "changes",
+    "reuse",
+    "dynamics",
+    "scale",
+]
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that all run")

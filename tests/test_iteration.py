@@ -147,7 +147,7 @@ def test_a_second_solve_repeats_only_the_subdomains_that_changed(monkeypatch):
     assert case.error(problem.solve()) < 1e-6
     case.f.x.array[:] += 1
     assert case.error(problem.solve()) < 1e-6
-    assert factorised == [16, 1] and searched == [choice.SAMPLE, 16, 1]
+    assert factorised == [16, 1] and searched == [choice.SAMPLE // 2, 16, 1]
 
 
 def test_the_basis_is_built_for_the_coefficient_that_the_space_was_given():

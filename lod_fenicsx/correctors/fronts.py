@@ -37,6 +37,7 @@ from .problems import Loaded, Problems, Sums
 from .skeleton import Skeleton
 
 BATCH = 2**19  # PETSc gets the roots of some patches at a time, with about so many numbers.
+FEW_ROWS = 4  # For so few right-hand sides, BLAS takes longer to copy a panel than a loop to use it.
 # The addresses of a front's blocks. A subdomain's PANEL holds the rows of its multipliers, at this STEP.
 PANEL, UPDATE, VALUES, STEP = range(4)
 NO_MEMORY = "The patch problems need more memory. Use fewer `layers`, or smaller subdomains."
@@ -141,7 +142,7 @@ def _factorise(
             variables, is_root = plan.variables[starts[f] : starts[f + 1]], f == plan.roots[patch + 1]
             p, m = plan.pivots[f], len(variables)
             front = matrix_at(blocks[f, PANEL] if is_root else signed(square.ctypes.data), m, m)
-            for i in range(m):
+            for i in range(0 if is_root else m):  # A root begins as zeros.
                 for j in range(unsigned(i), unsigned(m)):
                     front[i, j] = 0
             for side in range(2):
@@ -336,6 +337,14 @@ def _record(
 def _substitute(address: int, p: int, x: np.ndarray, turn: int) -> None:
     """For the rows of x, forward (N) or backward (T) through a panel: p columns of the factor, as rows."""
     n, m = x.shape
+    if turn == N and n <= FEW_ROWS:
+        for i in range(p):
+            row = doubles(address + 8 * i * m)
+            for c in range(n):
+                value = x[c, i] = x[c, i] / row[i]
+                for j in range(unsigned(i + 1), unsigned(m)):
+                    x[c, j] -= value * row[j]
+        return
     panel, below, pivots, rest = pointer(address), pointer(address + 8 * p), x.ctypes, x[0, p:].ctypes
     minus, one, step = ref(-1.0), ref(1.0), ref(m)
     if turn == T and m > p:

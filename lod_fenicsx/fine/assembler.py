@@ -72,6 +72,11 @@ class Assembler:
         return self.matrix(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
 
     @cached_property
+    def geometry_nodes(self) -> np.ndarray:
+        """DOLFINx makes a new copy of this dofmap for each who asks."""
+        return self.mesh.V.mesh.geometry.dofmaps[0]
+
+    @cached_property
     def pattern(self) -> Pattern:
         return Pattern.of(self.mesh)
 
@@ -90,7 +95,10 @@ class FollowedForm:
         self._assembler, self._form, self._mesh = assembler, form, assembler.mesh
         spread, points = forms.part(form, "cell", "exterior_facet"), forms.part(form, "vertex")
         is_on_voxels = all(VOXELS.items() <= integral.metadata().items() for integral in form.integrals())
-        self._elements = Elements(assembler.compile(spread), self._mesh.V, is_on_voxels) if spread else None
+        self._elements: Elements | None = None
+        if spread:
+            compiled = assembler.compile(spread)
+            self._elements = Elements(compiled, self._mesh.V, assembler.geometry_nodes, is_on_voxels)
         self._points = _PointTerms(assembler, points) if points else None
         self._pending, self._stamp = np.ones(self._mesh.size, bool), 0
 
@@ -108,9 +116,6 @@ class FollowedForm:
     def settle(self) -> None:
         self._pending = np.zeros_like(self._pending)
 
-    def children(self, chosen: np.ndarray) -> Children:
-        return self._mesh.all_children.part(np.flatnonzero(chosen))
-
     def tensors(self, children: Children) -> np.ndarray:
         """Those of the `dx` and `ds` terms, on DOLFINx's side of the children."""
         if self._elements:
@@ -118,10 +123,14 @@ class FollowedForm:
         size = self._mesh.cells.shape[1] * self._mesh.block
         return np.zeros((len(children.cells), *[size] * len(self._form.arguments())))
 
-    def by_subdomain(self, chosen: np.ndarray, rows: np.ndarray) -> dict[int, np.ndarray]:
-        """Split rows for the cells of the chosen subdomains of this rank."""
-        own = self._mesh.ownership.own(np.flatnonzero(chosen)).tolist()
-        return dict(zip(own, np.split(rows, np.cumsum(self._mesh.counts[own])[:-1])))
+    def batches(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, Children]]:
+        """Some of the chosen subdomains at a time: the places of the owned ones, and the cells of all."""
+        mesh, some = self._mesh, np.flatnonzero(chosen)
+        entries = mesh.counts[some].sum() * (mesh.cells.shape[1] * mesh.block) ** len(self._form.arguments())
+        count = min(len(some), 1 + entries // (BATCH * mesh.comm.size))
+        for first in range(count):
+            batch = some[first::count]  # It reaches all ranks.
+            yield mesh.ownership.places(batch), mesh.all_children.part(batch)
 
     def matrix(
         self,
@@ -133,7 +142,8 @@ class FollowedForm:
         mesh, pattern = self._mesh, self._assembler.pattern
         own = mesh.ownership.places(np.flatnonzero(chosen))
         values = Pages(np.diff(pattern.entry_starts)) if old is None else old.entries.renewed(own)
-        for places, tensors in self._batches(chosen):
+        for places, children in self.batches(chosen):
+            tensors = children.to_owners(self.tensors(children))
             inspect(places, tensors)
             assemble(pattern, mesh.cells, mesh.cell_starts, places, tensors, values.table)
         for T, rows in self.point_values.items():
@@ -146,21 +156,12 @@ class FollowedForm:
     def fill(self, chosen: np.ndarray, vector: np.ndarray) -> None:
         """Assemble a broken vector anew on the chosen subdomains."""
         mesh = self._mesh
-        for places, tensors in self._batches(chosen):
+        for places, children in self.batches(chosen):
+            tensors = children.to_owners(self.tensors(children))
             assemble_vector(mesh.cells, mesh.cell_starts, mesh.dof_starts, places, tensors, vector)
         for T, rows in self.point_values.items():
             if chosen[T]:
                 vector[mesh.dofs_of(T)] += rows.ravel()
-
-    def _batches(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Some of the chosen subdomains at a time: their places among the owned, and their cells' tensors."""
-        mesh, some = self._mesh, np.flatnonzero(chosen)
-        entries = mesh.counts[some].sum() * (mesh.cells.shape[1] * mesh.block) ** len(self._form.arguments())
-        count = min(len(some), 1 + entries // (BATCH * mesh.comm.size))
-        for first in range(count):
-            batch = some[first::count]  # It reaches all ranks.
-            children = mesh.all_children.part(batch)
-            yield mesh.ownership.places(batch), children.to_owners(self.tensors(children))
 
     @property
     def point_values(self) -> dict[int, np.ndarray]:

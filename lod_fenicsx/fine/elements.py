@@ -21,11 +21,12 @@ class Elements:
     and what those add goes to the cell's owner. All calls are collective.
     """
 
-    def __init__(self, form: fem.Form, V: fem.FunctionSpace, is_on_voxels: bool) -> None:
+    def __init__(self, form: fem.Form, V: fem.FunctionSpace, nodes: np.ndarray, is_on_voxels: bool) -> None:
+        """`nodes` is the geometry's dofmap."""
         self._form, self._mesh, self._is_on_voxels = form, V.mesh, is_on_voxels
         self._size = V.dofmap.list.shape[1] * V.dofmap.index_map_bs
         self._cell_map = V.mesh.topology.index_map(V.mesh.topology.dim)
-        self._geometry = V.mesh.geometry.x, V.mesh.geometry.dofmaps[0]
+        self._geometry = V.mesh.geometry.x, nodes
         self._constants = np.zeros(0)
         self._coefficients: dict[Integral, np.ndarray] = {}
         self._ghosts = np.zeros(0, np.int32)

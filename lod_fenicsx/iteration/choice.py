@@ -60,7 +60,11 @@ class Systems:
         # elimination, which a small gain is not worth.
         is_gamble = self._mode_count is None and self._mesh.block > 1 and cost is self.costs.whole
         least = iteration + self.costs.iteration.setup * (is_gamble and not self.iterates)
-        if self._has_stalled or self._mesh.size == 1 or direct <= least - self._paid(latest, self.costs.iteration):
+        if (
+            self._has_stalled
+            or self._mesh.size == 1
+            or direct <= least - self._paid(latest, self.costs.iteration)
+        ):
             return self.direct(stiffness)
         if self._mode_count is None:
             self._mode_count = self._probe(stiffness)

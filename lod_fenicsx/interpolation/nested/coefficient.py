@@ -13,6 +13,7 @@ from ...fine.checks import NOT_POSITIVE_MESSAGE
 from ...fine.forms import centroid_form
 from ...meshing.cells import cell_nodes
 from ...runtime.compiled import compiled
+from ...runtime.rows import ranges
 from ...runtime.versions import stamp
 from .reference import ReferenceCell
 
@@ -40,18 +41,19 @@ class CoefficientReader:
     def read(self) -> Coefficient:
         if not (chosen := self._form.changes()).any():
             return self._latest
-        mesh, geometry, children = self._mesh, self._mesh.V.mesh.geometry, self._form.children(chosen)
-        nodes = cell_nodes(mesh.V.mesh).take(children.cells, axis=0)
-        volumes = self._reference.one_point_volumes(geometry.x, nodes)
-        nodes = np.ascontiguousarray(nodes[:, np.argsort(vertex_dofs(mesh.V))])
-        energies = _linear_energies(self._form.tensors(children), geometry.x, nodes)
-        new = children.to_owners(energies / (mesh.dim * volumes))
-        if bad := mesh.comm.allreduce(np.count_nonzero(~((new > 0) & (new < np.inf)))):
+        mesh, values, stamps = self._mesh, self._latest.values.copy(), self._latest.stamps.copy()
+        x, all_nodes = mesh.V.mesh.geometry.x, cell_nodes(mesh.V.mesh)
+        for places, children in self._form.batches(chosen):
+            nodes = all_nodes.take(children.cells, axis=0)
+            volumes = self._reference.one_point_volumes(x, nodes)
+            nodes = nodes.take(np.argsort(vertex_dofs(mesh.V)), axis=1)
+            energies = _linear_energies(self._form.tensors(children), x, nodes)
+            values[ranges(mesh.cell_starts, places)] = children.to_owners(energies / (mesh.dim * volumes))
+        if bad := mesh.comm.allreduce(np.count_nonzero(~((values > 0) & (values < np.inf)))):
             raise ValueError(NOT_POSITIVE_MESSAGE.format(count=bad))
 
-        values, stamps = self._latest.values.copy(), self._latest.stamps.copy()
-        for T, own in self._form.by_subdomain(chosen, new).items():
-            values[mesh.cells_of(T)], stamps[T] = own, stamp(own)
+        for T in mesh.ownership.own(np.flatnonzero(chosen)):
+            stamps[T] = stamp(values[mesh.cells_of(T)])
         low = mesh.comm.allreduce(values.min(initial=np.inf), MPI.MIN)
         high = mesh.comm.allreduce(values.max(initial=0), MPI.MAX)
         self._latest = Coefficient(
