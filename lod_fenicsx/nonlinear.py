@@ -91,7 +91,7 @@ class NonlinearProblem:
         )
         problem = FineProblem(assembler, J, [] if bcs is None else bcs)
         prefix, options = petsc_options_prefix or "lod_", dict(petsc_options or {})
-        of_snes = {name: options.pop(name) for name in list(options) if name.startswith("snes_")}
+        of_snes = {name: options.pop(name) for name in list(options) if name.lstrip("-").startswith("snes_")}
         tangents = Tangents(problem, P, subdomains is not None, prefix, options)
         self._snes = Snes(self._mesh, Newton(problem, tangents, F, u, tolerance), prefix, of_snes)
 

@@ -1,6 +1,6 @@
 """One solve, called like `dolfinx.fem.petsc.LinearProblem`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from inspect import signature
 from typing import Any
@@ -85,7 +85,7 @@ class LinearProblem:
         if u is not None:
             check_function(u, "u", V)
         # The basis waits for a solve, which builds it in the sweep that corrects the load.
-        solver_for = partial(
+        solver_for: Callable[..., Solver] = partial(
             Solver,
             coarse_mesh=coarse_mesh,
             subdomains=subdomains,
@@ -97,9 +97,9 @@ class LinearProblem:
             patch_solver=patch_solver,
             **options,
         )
-        of_petsc = options.get("petsc_options_prefix") or "lod_", options.get("petsc_options")
-        self._a, self._solver_for, self._of_petsc = a, solver_for, of_petsc
-        self._general = None if P is None else GeneralForm(a, P, solver_for, *of_petsc)
+        self._a, self._solver_for = a, solver_for
+        self._lu_options = options.get("petsc_options_prefix") or "lod_", options.get("petsc_options")
+        self._general = None if P is None else GeneralForm(a, P, solver_for, *self._lu_options)
         self._hold(self._general.solver if self._general else solver_for(a))
         self._L, self._rhs_correction = L, rhs_correction
         self._tolerance = (
@@ -130,8 +130,9 @@ class LinearProblem:
         self._refresh()
         load = self._load.vector()
         if self._general:
-            how = self._rhs_correction, self._tolerance, self._responses
-            self._last = self._general.solve(self._L, load, *how)
+            self._last = self._general.solve(
+                self._L, load, self._rhs_correction, self._tolerance, self._responses
+            )
             return self._method.mesh.function(self._last.u, self._u)
         (u,) = self._solver.solve(
             load[None].copy(), None, self._rhs_correction, self._tolerance, self._responses
@@ -167,7 +168,10 @@ class LinearProblem:
         """Check the paper's assumptions on the coefficient and the coarse mesh. No patch is solved."""
         self._method.setting.nested("diagnosis")
         try:
-            self._refresh() if self._method.has_started else self._method.setting.read()
+            if self._method.has_started:
+                self._refresh()
+            else:
+                self._method.setting.read()
         except NotDefinite:
             self._refresh()
         return self._solver.diagnose()
@@ -183,7 +187,7 @@ class LinearProblem:
             self._general.refresh()
         elif not self._is_definite():
             solver_for = partial(self._solver_for, like=self._method.setting)
-            general = GeneralForm(self._a, None, solver_for, *self._of_petsc)
+            general = GeneralForm(self._a, None, solver_for, *self._lu_options)
             general.refresh()
             self._general = general
             self._hold(general.solver)

@@ -104,6 +104,8 @@ def test_a_given_preconditioner_may_have_other_units_but_must_be_definite():
         assert case.miss(case.problem(P=case.constant(1e12) * case.diffusion, **options).solve()) < 1e-6
     with raises_on_all_ranks(ValueError, "P is not symmetric"):
         case.problem(P=case.a).solve()
+    with raises_on_all_ranks(ValueError, "P is indefinite"):
+        case.problem(P=case.diffusion - case.constant(1e4) * case.u * case.v * ufl.dx).solve()
     with raises_on_all_ranks(ValueError, "P needs a trial and a test function"):
         case.problem(P=case.L)
     with raises_on_all_ranks(ValueError, "a is not symmetric"):
@@ -183,6 +185,7 @@ def test_flows_are_those_of_the_fine_solution(options):
     [
         {"pc_type": "jacobi"},
         {"pc_type": "cholesky"},
+        {"ksp_type": "gmres", "pc_type": "ilu"},
         {"ksp_type": "gmres", "pc_type": "sor", "ksp_rtol": 0.1},
     ],
 )

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from general_cases import LU, Body, neo_hookean
-from problems import COMM, boundary_dofs, left, raises_on_all_ranks, right
+from problems import COMM, boundary_dofs, interpolated, left, raises_on_all_ranks, right
 
 import lod_fenicsx as lod
 
@@ -67,6 +67,13 @@ def test_a_constant_solution_is_found(value, subdomains):
     assert np.abs(case.problem(subdomains=subdomains).solve().x.array - value).max() < 1e-9
 
 
+def test_values_in_tiny_units_are_not_taken_for_round_off():
+    case = Heat(f=1e-16, n=8)
+    case.beta.value = 1e40
+    case.problem().solve()
+    assert case.miss() < 1e-6
+
+
 def test_the_tolerance_is_on_the_error():
     steps = []
     for tolerance in (1e-2, 1e-10):
@@ -97,6 +104,7 @@ def test_a_given_tangent_and_preconditioner():
     [
         LU | {"snes_linesearch_type": "bt", "snes_error_if_not_converged": True},
         {"snes_type": "newtontr"},
+        {"snes_linesearch_type": "nleqerr", "ksp_type": "bcgs", "pc_type": "ilu"},
         {"ksp_type": "gmres", "pc_type": "hypre", "snes_linesearch_type": "cp"},
     ],
 )
@@ -122,7 +130,7 @@ def test_a_failure_says_why_and_leaves_u(fault, subdomains):
         case.beta.value, case.rate.value, cause[fault] = 0, 20, "may be none|snes_max_it"
     if fault == "NaN" and COMM.rank == COMM.size - 1:
         case.A.x.array[:] = np.nan
-    with raises_on_all_ranks(RuntimeError, cause.get(fault, fault)):
+    with raises_on_all_ranks(RuntimeError, f"did not converge.*({cause.get(fault, fault)})"):
         problem.solve()
     assert np.array_equal(case.uh.x.array, before)
     if fault in ("no solution", "NaN"):
@@ -143,6 +151,8 @@ def test_what_is_refused():
         lod.NonlinearProblem(case.A**2 * ufl.TestFunction(case.A.function_space) * ufl.dx, case.A)
     with raises_on_all_ranks(ValueError, "tolerance"):
         case.problem(tolerance=0)
+    with raises_on_all_ranks(ValueError, "ksponly"):
+        case.problem(petsc_options={"snes_type": "ksponly"}).solve()
 
 
 @BOTH_WAYS
@@ -198,6 +208,33 @@ def test_a_composite_sags_in_as_few_steps_as_plain_newton(subdomains):
 
 @pytest.mark.slow
 @BOTH_WAYS
+def test_a_slender_beam_bends_far_in_one_step(subdomains):
+    case, thickness = Body(4, is_solid=True), 0.05
+    case.mesh = mesh.create_rectangle(COMM, [(0, 0), (1, thickness)], (40, 4))
+    V = fem.functionspace(case.mesh, ("Lagrange", 1, (2,)))
+    u, case.v = fem.Function(V), ufl.TestFunction(V)
+    case.A = interpolated(case.mesh, lambda x: np.where(np.sin(20 * x[0]) > 0.6, 100, 1))
+    F = neo_hookean(case, u) - 1.5 * thickness**2 * case.v[1] * ufl.dx
+    bcs = [fem.dirichletbc(np.zeros(2), boundary_dofs(V, left), V)]
+    problem = lod.NonlinearProblem(F, u, bcs=bcs, subdomains=subdomains)
+    problem.solve()
+    assert case.error(u, case.newton(F, u, bcs)) < 2e-6
+    assert problem.solver.getIterationNumber() <= 15
+
+
+@pytest.mark.slow
+def test_round_off_of_a_tiny_strain_only_warns():
+    case = Body(12, contrast=1e6, where=left, is_solid=True)
+    u, weight = fem.Function(case.V), case.constant(1e-9)
+    F = neo_hookean(case, u) - weight * case.v[1] * ufl.dx
+    linear = case.direct(ufl.derivative(F, u, case.u), -F)
+    with pytest.warns(UserWarning, match="round-off"):
+        lod.NonlinearProblem(F, u, bcs=case.bcs).solve()
+    assert case.error(u, linear) < 0.05
+
+
+@pytest.mark.slow
+@BOTH_WAYS
 def test_a_composite_is_compressed_in_steps(subdomains):
     case = Body(16, where=left, is_solid=True)
     u, shift = fem.Function(case.V), case.constant((0, 0))
@@ -219,4 +256,6 @@ def test_a_periodic_laminate_under_a_finite_stretch(subdomains):
     at = lod.point_values(u, [(0, 0.3), (0.5, 0.3), (1, 0.3)])[:, 0]
     stretches = stretch + 2 * np.diff(at)
     stresses = np.array([1, 10]) * (stretches + (1.5 * np.log(stretches) - 1) / stretches)
-    assert at[0] == at[2] and stresses[0] == pytest.approx(stresses[1], rel=1e-6)
+    assert stresses[0] == pytest.approx(stresses[1], rel=1e-6)
+    on_faces = (u.x.array[2 * boundary_dofs(case.V, side)] for side in (left, right))
+    assert np.array_equal(*(np.unique(np.concatenate(COMM.allgather(values))) for values in on_faces))

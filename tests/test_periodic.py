@@ -263,6 +263,9 @@ def test_other_bad_input_is_refused():
             case.problem(periodic=axes)
     with raises_on_all_ranks(ValueError, "cannot go with"):
         case.problem(periodic=[0], coarse_mesh=box("triangle", (2, 2)))
+    if COMM.size == 1:
+        with raises_on_all_ranks(ValueError, "single node"):
+            Case(box("quadrilateral", (1, 1)), dirichlet=None).problem(periodic=[0, 1])
     case.g.interpolate(lambda x: 300 + x[0] / 1000)
     with raises_on_all_ranks(ValueError, r"values differ.* 300 and 300.001 at \([01], 0\)"):
         case.problem(periodic=[0]).solve()

@@ -85,6 +85,8 @@ def periodicity(V: fem.FunctionSpace, periodic: Periodic) -> Periodicity:
         with collective(mesh.comm):
             _require_pairs(x[np.concatenate([upper, lower])], np.concatenate([counts, counts_below]), axis)
         found.originals[upper], found.periods[axis] = partners, top[axis] - low[axis]
+    if mesh.comm.allreduce(np.sum(found.originals == np.arange(*V.dofmap.index_map.local_range))) == 1:
+        raise ValueError("With its faces joined, the mesh has a single node. Use two cells along some axis.")
     return found
 
 

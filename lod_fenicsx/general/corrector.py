@@ -9,11 +9,12 @@ from ..fine.stiffness import Stiffness
 from ..iteration.choice import Systems
 from ..iteration.systems import System
 from ..runtime.petsc import Options
-from .krylov import Krylov, Outcome, Target
+from .krylov import Goal, Krylov, Outcome
 from .lu import LU, MOST_AMPLIFICATION
 from .operator import Operator, noise
 
 PROBED = 1e-3  # To this error a random load is solved, to show that the operator is not singular.
+SUSPECT = 1e-3 * MOST_AMPLIFICATION  # From here on, only LU tells whether it is.
 
 
 class Corrector:
@@ -24,17 +25,12 @@ class Corrector:
     """
 
     def __init__(self, problem: FineProblem, systems: Systems, prefix: str, options: Options | None) -> None:
-        self._monitor, self._systems, self._lu = (
-            problem.monitor,
-            systems,
-            LU(problem, systems, prefix, options),
-        )
+        self._monitor, self._systems = problem.monitor, systems
+        self._lu = LU(problem, systems, prefix, options)
         self._ready: tuple[Operator, Stiffness] | None = None
         self._lowest, self._is_direct, self.amplification = np.inf, False, 1.0
 
-    def solve(
-        self, operator: Operator, stiffness: Stiffness, residual: np.ndarray, target: Target, reduction: float
-    ) -> Outcome:
+    def solve(self, operator: Operator, stiffness: Stiffness, residual: np.ndarray, goal: Goal) -> Outcome:
         """The e with a(e, v) = r(v) that vanishes at the Dirichlet dofs. A singular operator is refused."""
         if self._ready != (operator, stiffness):
             self._ready, self._lowest, self.amplification = None, np.inf, 1.0
@@ -43,16 +39,16 @@ class Corrector:
                 self._factorise(operator, stiffness)
             self._ready = operator, stiffness
         if not self._is_direct:
-            outcome = self._iterate(operator, stiffness, residual, target, reduction)
+            outcome = self._iterate(operator, stiffness, residual, goal)
             if outcome.is_enough:
                 return outcome
             self._factorise(operator, stiffness)
-        return self._refine(operator, stiffness, residual, target)
+        return self._refine(operator, stiffness, residual, goal)
 
     def check_regular(self, operator: Operator, stiffness: Stiffness) -> None:
         self._ready = None
         self._lu.factorise(operator, stiffness)
-        self.amplification = self._lu.check_regular()
+        self.amplification = self._lu.check_regular(stiffness)
 
     def _factorise(self, operator: Operator, stiffness: Stiffness) -> None:
         self.check_regular(operator, stiffness)
@@ -70,32 +66,26 @@ class Corrector:
             return True
         # The user's load may be orthogonal to a null vector, but a random one is not.
         load = stiffness.null_space.less_sink(stiffness.diagonal**0.5 * noise(operator.mesh))
-        outcome = self._iterate(
-            operator, stiffness, load, lambda e: PROBED * stiffness.energy(e), PROBED / 100
-        )
-        unit = np.divide(
-            *operator.mesh.comm.allreduce(np.abs([operator.diagonal, stiffness.diagonal]).sum(1))
-        )
-        self._lowest, self.amplification = outcome.lowest, unit / outcome.lowest
-        return outcome.is_enough and self.amplification < 1e-3 * MOST_AMPLIFICATION
+        goal = Goal(lambda e: PROBED * stiffness.energy(e), PROBED / 100)
+        outcome = self._iterate(operator, stiffness, load, goal)
+        self._lowest, self.amplification = outcome.lowest, operator.unit_of(stiffness) / outcome.lowest
+        return outcome.is_enough and self.amplification < SUSPECT
 
-    def _iterate(
-        self, operator: Operator, stiffness: Stiffness, residual: np.ndarray, target: Target, reduction: float
-    ) -> Outcome:
-        krylov = Krylov(operator, partial(approximate, self._systems.two_level(stiffness)), stiffness)
+    def _iterate(self, operator: Operator, stiffness: Stiffness, residual: np.ndarray, goal: Goal) -> Outcome:
+        precondition = partial(approximate, self._systems.two_level(stiffness))
+        most, is_patient = self._lu.rival_steps(), self._systems.iterates
         with self._monitor.phase("iteration"):
-            steps, is_patient = self._lu.rival_steps(), self._systems.iterates
-            return krylov.solve(residual, target, reduction, steps, is_patient, self._lowest)
+            return Krylov(
+                operator, precondition, stiffness, goal, most, is_patient=is_patient, lowest=self._lowest
+            ).solve(residual)
 
-    def _refine(
-        self, operator: Operator, stiffness: Stiffness, residual: np.ndarray, target: Target
-    ) -> Outcome:
+    def _refine(self, operator: Operator, stiffness: Stiffness, residual: np.ndarray, goal: Goal) -> Outcome:
         found, previous = self._lu.solve(residual), np.inf
         while True:
             found += (step := self._lu.solve(operator.residual(residual, found)))
             size = stiffness.energy(step)
-            if (is_enough := size <= target(found)) or not size < previous / 2:
-                return Outcome(found, size, 0, 1, is_enough)
+            if (is_enough := size <= goal.allowed(found)) or not size < previous / 2:
+                return Outcome(found, size, is_enough=is_enough)
             previous = size
 
 

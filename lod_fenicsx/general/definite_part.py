@@ -12,7 +12,7 @@ from ..fine.checks import has_negative_energy
 
 # So much of a negative reaction is kept, with its sign turned. It holds a body that nothing else holds.
 NEGATIVE_SHARE = 0.05
-LEAST_STIFFENING, GROWTH = 1e-7, 8
+LEAST_STIFFENING, MOST_STIFFENING, GROWTH = 1e-7, 1e6, 8  # of springs, over a cell's largest diagonal entry
 
 
 def gradient_part(a: ufl.Form) -> ufl.Form | None:
@@ -60,7 +60,7 @@ def stiffen(matrices: np.ndarray, block: int) -> None:
     springs, scale = springs_between(nodes, block), nodes * largest
     cells = np.flatnonzero(has_negative_energy(matrices, scale) & (largest > 0) & np.isfinite(largest))
     share = LEAST_STIFFENING
-    while len(cells) and share < 1e6:
+    while len(cells) and share < MOST_STIFFENING:
         stiffer = matrices[cells] + (share * largest[cells])[:, None, None] * springs
         is_open = has_negative_energy(stiffer, scale[cells])
         # Twice as much keeps the weakest motion away from zero.
@@ -75,7 +75,7 @@ def springs_between(nodes: int, block: int) -> np.ndarray:
 
 def _terms(a: ufl.Form, kept: Callable[[Expr], Expr]) -> Iterator[tuple[ufl.Integral, Expr]]:
     """Of each integral, what has the same `kept` derivative of both functions."""
-    mapping = {}
+    mapping: dict[Expr, Expr] = {}
     for f in a.arguments():
         mapping |= {each: ufl.zero(each.ufl_shape) for each in (f, ufl.grad(f), ufl.grad(ufl.grad(f)))}
         mapping[kept(f)] = kept(f)

@@ -20,10 +20,12 @@ from ..solver import Solver, warn_of_round_off
 from .corrector import Corrector
 from .definite_part import definite_part, gradient_part, stiffen
 from .galerkin import GeneralGalerkin
+from .krylov import Goal
 from .operator import FollowedOperator, Operator
 
 FLOW_TOLERANCE = 1e-9  # The residual that is left is what the flows fail to balance by.
 ESTIMATED = 0.05  # To this share of itself an error is found.
+CONSTANT_SHARE = 1e-8  # of the terms that cancel in a constant's energy
 
 
 class Solution(NamedTuple):
@@ -66,6 +68,7 @@ class GeneralForm:
         is_checked = gradients is None or gradients.signature() == problem.a.signature() and P is None
         self._gradients = None if is_checked else _GradientTerms(problem, gradients)
         self._corrector = Corrector(problem, self._method.fine.systems, prefix, options)
+        self._current: Operator | None = None
         self._coarse: GeneralGalerkin | None = None
 
     def refresh(self) -> None:
@@ -76,7 +79,10 @@ class GeneralForm:
             self._gradients.check()
         self.solver.refresh()
         if self._problem.name == "P":
-            self._method.fine.systems.check_definite(self._method.stiffness)
+            try:
+                self._method.fine.systems.check_definite(self._method.stiffness)
+            except ValueError:
+                raise ValueError("The form P is indefinite or singular. Leave out negative terms.") from None
 
     def solve(
         self,
@@ -87,6 +93,7 @@ class GeneralForm:
         responses: Responses,
     ) -> Solution:
         """With the coefficients of the last `refresh`."""
+        assert self._current
         operator, stiffness, data = self._current, self._method.stiffness, self._problem.dirichlet.values()
         self.solver.convergence, is_floating = None, operator.shares_null_space(stiffness)
         if is_floating:
@@ -96,11 +103,11 @@ class GeneralForm:
             if not is_floating:
                 self._corrector.check_regular(operator, stiffness)
             corrected = in_parts(operator.mesh, stiffness.null_space.balanced(load))
-            u = self._on_basis(load, self._method.solve(corrected, data, rhs_correction, responses))
+            u = self._on_basis(operator, load, self._method.solve(corrected, data, rhs_correction, responses))
         else:
-            start = np.where(
-                stiffness.fixed, data, stiffness.less(0 * data, -stiffness.offset(data, stiffness.fixed))
-            )
+            # An offset in the data, such as the ambient temperature, is a better start than zero.
+            offset = np.tile(stiffness.offset(data, stiffness.fixed), len(data) // operator.mesh.block)
+            start = np.where(stiffness.fixed, data, offset)
             u, self.solver.convergence = self._improve(operator, stiffness, load, start, tolerance)
             check_reached(self.solver.convergence, tolerance)
         if is_floating:
@@ -113,14 +120,9 @@ class GeneralForm:
         """The error in the energy norm of P. The residual alone would hide what a amplifies."""
         operator, stiffness, load, u, *_ = last
         negligible = 1e-6 * least_norm(stiffness, u)
+        goal = Goal(lambda e: max(ESTIMATED * stiffness.energy(e), negligible), ESTIMATED)
         with self._problem.monitor.phase("error estimate"):
-            error = self._corrector.solve(
-                operator,
-                stiffness,
-                operator.residual(load, u),
-                lambda e: max(ESTIMATED * stiffness.energy(e), negligible),
-                ESTIMATED,
-            ).function
+            error = self._corrector.solve(operator, stiffness, operator.residual(load, u), goal).function
         norm = max(stiffness.energy(u + error), least_norm(stiffness, u))
         return stiffness.energy(error) / norm if norm else 0.0
 
@@ -137,11 +139,11 @@ class GeneralForm:
             components.append(float(mesh.comm.allreduce(own) + prescribed))
         return np.array(components) if mesh.V.value_shape else components[0]
 
-    def _on_basis(self, load: np.ndarray, start: np.ndarray) -> np.ndarray:
+    def _on_basis(self, operator: Operator, load: np.ndarray, start: np.ndarray) -> np.ndarray:
         galerkin, coarse = self._method.galerkin, self._coarse
         with self._problem.monitor.phase("coarse problem"):
-            if not coarse or coarse.galerkin is not galerkin or coarse.operator is not self._current:
-                self._coarse = coarse = GeneralGalerkin(galerkin, self._current)
+            if not coarse or coarse.galerkin is not galerkin or coarse.operator is not operator:
+                self._coarse = coarse = GeneralGalerkin(galerkin, operator)
             return coarse.improve(load, start)
 
     def _improve(
@@ -149,10 +151,12 @@ class GeneralForm:
     ) -> tuple[np.ndarray, Convergence]:
         """From a function that has the right Dirichlet values."""
 
-        def target(e: np.ndarray) -> float:
+        def allowed(e: np.ndarray) -> float:
             return tolerance * max(stiffness.norms(u + e)[1], least_norm(stiffness, u + e))
 
-        found = self._corrector.solve(operator, stiffness, operator.residual(load, u), target, tolerance)
+        found = self._corrector.solve(
+            operator, stiffness, operator.residual(load, u), Goal(allowed, tolerance)
+        )
         u = u + found.function
         norm = max(stiffness.energy(u), least_norm(stiffness, u)) or np.inf
         return u, Convergence(stiffness.energy(found.function) / norm, float(found.error / norm), found.steps)
@@ -160,7 +164,7 @@ class GeneralForm:
 
 def least_norm(stiffness: Stiffness, u: np.ndarray) -> float:
     """A constant has no energy, and the round-off on it is measured against this."""
-    return 1e-8 * float(stiffness.mesh.comm.allreduce(stiffness.diagonal @ u**2)) ** 0.5
+    return CONSTANT_SHARE * float(stiffness.mesh.comm.allreduce(stiffness.diagonal @ u**2)) ** 0.5
 
 
 class _GradientTerms:

@@ -24,6 +24,8 @@ MOST_AMPLIFICATION = 1e10  # of the solution for a against that for P
 MOST_STEPS, USUAL_STEPS = 1200, 40  # of GMRES
 TIME, MEMORY = 2.0, 2.5  # of an LU factor, over those of a Cholesky factor
 STEP_TIME = 2.5  # of a step of GMRES on all dofs, over that of conjugate gradients on the skeleton
+USUAL_MODES = 2.5  # in a subdomain, for each component
+SINGULAR_SHARE = 0.05  # A matrix is singular if round-off may change a solution by so much of it.
 
 
 class LU:
@@ -32,6 +34,7 @@ class LU:
     def __init__(self, problem: FineProblem, systems: Systems, prefix: str, options: Options | None) -> None:
         self._problem, self._mesh, self._systems = problem, problem.mesh, systems
         self._options = prefix, options
+        self._sizes = np.zeros(0)  # of the matrix's rows
 
     def rival_steps(self) -> int:
         """How many steps GMRES may take before this factor would have been cheaper. It is 0 if too few."""
@@ -40,11 +43,9 @@ class LU:
             return 0
         if systems.iterates or not systems.fits(self._cost):
             return MOST_STEPS
-        iteration, modes = systems.costs.iteration, systems.costs.modes(2.5 * self._mesh.block)
-        steps = int(
-            (self._cost.setup - iteration.setup - modes.setup)
-            / (STEP_TIME * (iteration.solve + modes.solve) / STEPS)
-        )
+        iteration, modes = systems.costs.iteration, systems.costs.modes(USUAL_MODES * self._mesh.block)
+        step_time = STEP_TIME * (iteration.solve + modes.solve) / STEPS
+        steps = int((self._cost.setup - iteration.setup - modes.setup) / step_time)
         return min(steps, MOST_STEPS) if steps >= USUAL_STEPS else 0
 
     def factorise(self, operator: Operator, stiffness: Stiffness) -> None:
@@ -52,7 +53,7 @@ class LU:
         if not self._systems.fits(self._cost):
             remedy = "GMRES does not converge. Give a `P` that is nearer to the form, or use more machines."
             require_memory(self._mesh.comm, self._cost.memory, "The LU factor", remedy)
-        self._operator, self._stiffness, free = operator, stiffness, self._systems.free
+        free = self._systems.free
         if not free.total:
             return
         with self._problem.monitor.phase("direct solve"):
@@ -83,12 +84,12 @@ class LU:
             function[free.copies] = values[free.at]
         return function
 
-    def check_regular(self) -> float:
+    def check_regular(self, stiffness: Stiffness) -> float:
         """Refuse a singular operator. Gives the most by which its inverse exceeds that of P, roughly.
 
         Inverse iteration from noise finds the nearest to a null vector, whatever the user's load is.
         """
-        mesh, free, stiffness = self._mesh, self._systems.free, self._stiffness
+        mesh, free = self._mesh, self._systems.free
         if not free.total:
             return 1.0
         weights = np.zeros(len(mesh.dofs))
@@ -96,7 +97,7 @@ class LU:
         x = self.solve(weights**0.5 * noise(mesh))
         y = self.solve(weights * x)
         before, after = mesh.comm.allreduce(np.square([x, y]) @ weights) ** 0.5
-        if not EPSILON * after < 0.05 * before:
+        if not EPSILON * after < SINGULAR_SHARE * before:
             raise ValueError(SINGULAR)
         # A user's P may have other units than the form.
         ratios = weights[free.copies] / mesh.split(mesh.add(stiffness.diagonal))[free.copies]

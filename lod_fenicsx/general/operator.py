@@ -41,6 +41,11 @@ class Operator:
         skew, squares = comm.allreduce(np.array([np.sum(one - other), one @ one]))
         return bool(abs(skew) <= 1e-11 * squares**0.5)
 
+    def unit_of(self, stiffness: Stiffness) -> float:
+        """Roughly what turns P's units into this matrix's. A user's P may have others than the form."""
+        own, of_P = self.mesh.comm.allreduce(np.abs([self.diagonal, stiffness.diagonal]).sum(axis=1))
+        return float(own / of_P)
+
     def shares_null_space(self, stiffness: Stiffness) -> bool:
         """Whether the motions without energy are null vectors of this matrix and of its transpose too."""
         null_space, mesh = stiffness.null_space, self.mesh

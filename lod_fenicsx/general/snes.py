@@ -7,9 +7,10 @@ from petsc4py import PETSc
 
 from ..decomposition.broken import Decomposition
 from ..runtime.petsc import Options, Owner, destroying, options_set
-from .newton import Failure, Newton, Step
+from .newton import Failure, Newton
 
 DEFAULTS = {"snes_type": "newtonls", "snes_linesearch_type": "none", "snes_max_it": 100}
+OWN_PREFIX = "default_lod_newton_"  # The user's options for a KSP are for the direct solver.
 Reason = PETSc.SNES.ConvergedReason
 CAUSES = {
     Reason.DIVERGED_MAX_IT: "the steps that `snes_max_it` allows have run out.",
@@ -22,8 +23,10 @@ NOT_FINITE = (
 
 
 class Snes:
-    """Attributes:
-    snes: It is destroyed with this object.
+    """All calls are collective.
+
+    Attributes:
+        snes: It is destroyed with this object.
     """
 
     def __init__(self, mesh: Decomposition, newton: Newton, prefix: str, options: Options) -> None:
@@ -37,36 +40,39 @@ class Snes:
         snes.setFunction(calls.residual, residual)
         snes.setJacobian(lambda *_: None, matrix)  # The test has assembled it, to find the correction.
         with destroying(snes.getKSP()) as ksp:
-            ksp.setOptionsPrefix("default_lod_newton_")  # The user's options are for the direct solver.
+            ksp.setOptionsPrefix(OWN_PREFIX)
             with options_set(prefix, DEFAULTS, options):
                 snes.setFromOptions()
-            ksp.setOptionsPrefix("default_lod_newton_")
+            ksp.setOptionsPrefix(OWN_PREFIX)
             ksp.setType("python")
             ksp.setPythonContext(calls)
             with destroying(ksp.getPC()) as pc:
                 pc.setType("none")
         snes.setConvergenceTest(calls.test)
-        self._options = prefix, {}, options
+        self._prefix, self._options = prefix, options
 
     def solve(self, start: np.ndarray) -> np.ndarray:
         """From one broken function to another."""
         mesh, snes, calls = self._mesh, self.snes, self._calls
+        if snes.getType().startswith("ksp"):
+            raise ValueError(f"The `snes_type` {snes.getType()} never looks at the error. Leave it out.")
         with destroying(snes.getLineSearch()) as search:
             calls.damps = snes.getType() == "newtonls" and search.getType() in ("none", "basic")
         self._newton.start(is_exact=not calls.damps)
         self._x.array[:], calls.error = mesh.join(start), None
+        snes.setErrorIfNotConverged(False)  # Our own error says more.
         try:
-            with options_set(*self._options):
+            with options_set(self._prefix, {}, self._options):
                 snes.solve(None, self._x)
-        except PETSc.Error as error:  # The user may have asked for it, by `snes_error_if_not_converged`.
-            if snes.getConvergedReason() >= 0 and not calls.error:
-                raise error.__cause__ or error from None
+        except PETSc.Error as refusal:  # It may wrap an error of the user's monitor.
+            raise calls.error or refusal.__cause__ or refusal from None
         error, calls.error = calls.error, None
         if error and not isinstance(error, Failure):
             raise error
         if error or snes.getConvergedReason() <= 0:
             raise RuntimeError(self._explained(error))
-        solution = mesh.pull(self._x.array_r) + calls.step.correction
+        assert self._newton.last
+        solution = mesh.pull(self._x.array_r) + self._newton.last.correction
         self._x.array[:] = mesh.join(solution)
         return solution
 
@@ -74,31 +80,27 @@ class Snes:
         reason, last = self.snes.getConvergedReason(), self._newton.last
         name = next(name for name, number in vars(Reason).items() if number == reason)
         cause = failure or CAUSES.get(reason, NOT_FINITE if "NAN" in name else f"PETSc's reason is {name}.")
-        size = (
-            f" Its last correction was {last.size / last.norm:.1e} of the solution."
-            if last and last.norm
-            else ""
-        )
-        return (
-            f"Newton's method did not converge: after {self.snes.getIterationNumber()} steps, {cause}{size}"
-        )
+        message = f"Newton's method did not converge: after {self.snes.getIterationNumber()} steps, {cause}"
+        if last and last.norm:
+            message += f" Its last correction was {last.size / last.norm:.1e} of the solution."
+        return message
 
 
 class _Calls:
     """What the SNES, its matrix and its KSP call. An error waits here until PETSc has returned."""
 
-    step: Step
-
     def __init__(self, mesh: Decomposition, newton: Newton) -> None:
         self._mesh, self._newton = mesh, newton
         self.damps = True
         self.error: BaseException | None = None
+        # What the last test has found for the KSP to give, and in how many steps
+        self._change: np.ndarray | None = None
+        self._iterations = 0
 
     def residual(self, _: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
         point = self._mesh.pull(x.array_r)
-        F.array[:] = -self._mesh.add(
-            self._newton.residual(point) + self._newton.gap(point) / self._mesh.copies
-        )
+        load = self._newton.residual(point) + self._newton.gap(point) / self._mesh.copies
+        F.array[:] = -self._mesh.add(load)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The tangent, with the rows of the identity at the Dirichlet dofs."""
@@ -119,20 +121,25 @@ class _Calls:
         with destroying(snes.getSolution()) as x:
             point = self._mesh.pull(x.array_r)
         try:
-            self.step = self._newton.step(point)
-            if self._newton.has_converged(point, self.step):
+            step = self._newton.step(point)
+            if self._newton.has_converged(point, step):
                 return Reason.CONVERGED_SNORM_RELATIVE
             if iteration >= snes.getTolerances()[3]:
                 return Reason.DIVERGED_MAX_IT
-            self._change = self._newton.damped(point, self.step) if self.damps else self.step.correction
+            self._change = self._newton.damped(point, step) if self.damps else step.correction
+            self._iterations = step.iterations
         except BaseException as error:
             self.error = error
             return Reason.DIVERGED_LINEAR_SOLVE
         return Reason.CONVERGED_ITERATING
 
-    def solve(self, ksp: PETSc.KSP, _: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = -self._mesh.join(self._change)
-        ksp.setIterationNumber(self.step.iterations)
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The first solve after a test is for that residual. A line search may ask for others."""
+        if self._change is None:
+            values = self._mesh.pull(b.array_r)
+            self._change = -self._newton.exact_solution(values / self._mesh.copies, values)
+        y.array[:], self._change = -self._mesh.join(self._change), None
+        ksp.setIterationNumber(self._iterations)
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
 
 

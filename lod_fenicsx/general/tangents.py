@@ -18,7 +18,7 @@ from ..runtime.petsc import Options
 from ..runtime.versions import page_stamps
 from .corrector import approximate
 from .definite_part import definite_part, springs_between, stiffen
-from .krylov import Krylov, Map, Outcome, Target
+from .krylov import FIRST_STEPS, Goal, Krylov, Map, Outcome
 from .lu import LU
 from .operator import FollowedOperator, Operator
 
@@ -33,12 +33,10 @@ class Tangents:
     Attributes:
         operator: The tangent, as of the last `read`.
         stiffness: The P that the preconditioner was made for. Errors are measured by it.
-        precondition: From a broken load to a broken function.
     """
 
     operator: Operator
     stiffness: Stiffness
-    precondition: Map
 
     def __init__(
         self, problem: FineProblem, P: ufl.Form | None, iterates: bool, prefix: str, options: Options | None
@@ -48,6 +46,7 @@ class Tangents:
         self._tangent = FollowedOperator(problem, problem.a, "J")
         self._systems = Systems(problem, Eliminator(problem), options, prefix, iterates)
         self._lu = LU(problem, self._systems, prefix, options)
+        self._precondition: Map | None = None
         self._diagonal: np.ndarray | None = None  # of the tangent that the preconditioner was made for
         self._is_symmetric = self._needs_P = self._has_stalled = False
         self._usual_steps = self._spent_steps = 0
@@ -55,39 +54,44 @@ class Tangents:
     def read(self) -> None:
         self.operator = self._tangent.read()
 
+    def precondition(self, load: np.ndarray) -> np.ndarray:
+        """From a broken load to a broken function, as in the last `solve`."""
+        assert self._precondition
+        return self._precondition(load)
+
     def forget(self) -> None:
         """Let the next solve make a new preconditioner."""
         self._diagonal = None
 
-    def solve(self, residual: np.ndarray, target: Target, reduction: float) -> Outcome:
+    def solve(self, residual: np.ndarray, goal: Goal) -> Outcome:
         """The e with J(e, v) = r(v) that vanishes at the Dirichlet dofs."""
         steps = 0
         if self._is_worth_trying():
             most = self._usual_steps + SPARE_STEPS - self._spent_steps
-            outcome = self._iterate(residual, target, reduction, most)
+            outcome = self._iterate(residual, goal, most)
             self._spent_steps += max(0, (steps := outcome.steps) - self._usual_steps)
             if outcome.is_enough:
                 return outcome
         self.forget()
-        outcome = self._solve_afresh(residual, target, reduction)
+        outcome = self._solve_afresh(residual, goal)
         self._diagonal, self._spent_steps = self.operator.diagonal, 0
         self._usual_steps = 2 * outcome.steps  # Later solves gain more digits.
         return outcome._replace(steps=steps + outcome.steps)
 
     def _is_worth_trying(self) -> bool:
         old, new = self._diagonal, self.operator.diagonal
-        if old is None or self._spent_steps > SPARE_STEPS - 3:
+        if old is None or self._spent_steps > SPARE_STEPS - FIRST_STEPS:
             return False
         is_counted = ~self._problem.fixed & (old != 0)
         ratios, comm = np.abs(new[is_counted] / old[is_counted]), self._mesh.comm
         low, top = min(comm.allgather(ratios.min(initial=np.inf))), max(comm.allgather(ratios.max(initial=0)))
         return top <= MOST_DRIFT * low and self.operator.shares_null_space(self.stiffness)
 
-    def _solve_afresh(self, residual: np.ndarray, target: Target, reduction: float) -> Outcome:
+    def _solve_afresh(self, residual: np.ndarray, goal: Goal) -> Outcome:
         """By the first that works: the tangent's own preconditioner, that of P, Cholesky's factor, LU."""
         operator, systems = self.operator, self._systems
-        attempt = partial(self._attempt, residual, target, reduction)
-        vars(self).pop("precondition", None)  # Two would double the memory.
+        attempt = partial(self._attempt, residual, goal)
+        self._precondition = None  # Two would double the memory.
         is_positive = not self._mesh.is_anywhere(np.any(operator.diagonal[~operator.fixed] <= 0))
         own = None
         if self._P is None and is_positive and operator.is_symmetric:
@@ -96,7 +100,7 @@ class Tangents:
             if outcome := attempt(systems.best, own, OWN_STEPS):
                 return outcome
             # Under pressure, subdomains would buckle on their own, and their modes are not found.
-            self._needs_P = "precondition" in vars(self)
+            self._needs_P = self._precondition is not None
             own = own if self._needs_P else None
 
         definite = self._stiffness_of(self._definite_blocks())
@@ -111,15 +115,14 @@ class Tangents:
 
         self._lu.factorise(operator, definite)
         if not is_floating:
-            self._lu.check_regular()
-        self.stiffness, self.precondition, self._is_symmetric = definite, self._lu.solve, False
-        return Outcome(self._lu.solve(residual), 0.0, 0, 1, True)
+            self._lu.check_regular(definite)
+        self.stiffness, self._precondition, self._is_symmetric = definite, self._lu.solve, False
+        return Outcome(self._lu.solve(residual))
 
     def _attempt(
         self,
         residual: np.ndarray,
-        target: Target,
-        reduction: float,
+        goal: Goal,
         system_for: Callable[[Stiffness], System],
         stiffness: Stiffness,
         most_steps: int,
@@ -128,18 +131,20 @@ class Tangents:
             system = system_for(stiffness)
         except ValueError:  # It is not definite.
             return None
-        self.stiffness, self.precondition = stiffness, partial(approximate, system)
+        self.stiffness, self._precondition = stiffness, partial(approximate, system)
         self._is_symmetric = stiffness.blocks is self.operator.blocks
         if isinstance(system, Direct):
-            return Outcome(self.precondition(residual), 0.0, 0, 1, True)
-        outcome = self._iterate(residual, target, reduction, most_steps)
+            return Outcome(self.precondition(residual))
+        outcome = self._iterate(residual, goal, most_steps)
         return outcome if outcome.is_enough else None
 
-    def _iterate(self, residual: np.ndarray, target: Target, reduction: float, most: int) -> Outcome:
-        is_definite = self._is_symmetric and self.operator.is_symmetric
-        krylov = Krylov(self.operator, self.precondition, self.stiffness, is_definite)
+    def _iterate(self, residual: np.ndarray, goal: Goal, most: int) -> Outcome:
+        operator, precondition, stiffness = self.operator, self.precondition, self.stiffness
+        is_patient, is_definite = self._systems.iterates, self._is_symmetric and operator.is_symmetric
         with self._problem.monitor.phase("iteration"):
-            return krylov.solve(residual, target, reduction, most, self._systems.iterates)
+            return Krylov(
+                operator, precondition, stiffness, goal, most, is_patient=is_patient, is_definite=is_definite
+            ).solve(residual)
 
     def _definite_blocks(self) -> BrokenMatrix:
         """Those of the user's P, or of the tangent's definite part."""

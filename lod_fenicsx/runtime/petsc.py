@@ -117,6 +117,8 @@ class Ksp:
         self, comm: MPI.Comm, name: str, prefix: str, defaults: Options, options: Options | None
     ) -> None:
         self._comm, self._name = comm, name
+        if (options or {}).get("pc_type", PETSc.Options(prefix).getString("pc_type", "")) in ("ilu", "icc"):
+            defaults = {**defaults, "pc_factor_mat_solver_type": "petsc"}  # MUMPS has no incomplete factor.
         self._options = prefix, defaults, options
         self.has_options = has_options(prefix, options)
         self._ksp = PETSc.KSP().create(comm)
