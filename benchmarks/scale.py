@@ -79,9 +79,13 @@ def header(*names):
     row(*["---"] * len(names))
 
 
+def some(choices):
+    return list(choices)[:1] if ARGUMENTS.quick else choices
+
+
 def gain():
     header("Job", "One rank", "Peak memory", "Gain of two ranks")
-    for job in JOBS:
+    for job in some(JOBS):
         one, two = (run(job, ranks) for ranks in (1, 2))
         row(
             job, f"{one['seconds']:.2f} s", f"{one['peak']:.2f} GiB", f"{one['seconds'] / two['seconds']:.2f}"
@@ -90,8 +94,8 @@ def gain():
 
 def shares():
     header("Job", "Ranks", "Largest share of the added memory", "Largest share of the operations")
-    for job in ("plain, quadrilaterals", "basis, triangles"):
-        for ranks in (2, 4, 8):
+    for job in some(["basis, triangles", "plain, quadrilaterals"]):
+        for ranks in some([2, 4, 8]):
             found = run(job, ranks, repeats=0)
             memory, flops = (f"{max(found[name]) / sum(found[name]):.1%}" for name in ("added", "flops"))
             row(job, ranks, f"{memory} ({max(found['added']):.2f} GiB)", flops)
@@ -101,7 +105,7 @@ def coarse():
     header(
         "Job", "Unknowns", "Subdomains", "Coarse unknowns", "Steps: MUMPS", "MUMPS on half the ranks", "GAMG"
     )
-    for job, side in [("plain, quadrilaterals", 512), ("plain, hexahedra", 48), ("plain, solid", 30)]:
+    for job, side in some([("plain, quadrilaterals", 512), ("plain, hexahedra", 48), ("plain, solid", 30)]):
         usual, *others = (
             run(job, 2, side, repeats=0, is_shared=True, petsc_options=options)
             for options in (None, GATHERED, MULTIGRID)
@@ -112,9 +116,10 @@ def coarse():
 
 def compiling():
     header("Job", "Compiling on first use")
-    for job in ("plain, quadrilaterals", "basis, triangles"):
+    for job in some(["plain, quadrilaterals", "basis, triangles"]):
         with tempfile.TemporaryDirectory() as folder:
-            cold, warm = (run(job, side=48, variables={"NUMBA_CACHE_DIR": folder}) for _ in range(2))
+            cache = {} if ARGUMENTS.quick else {"NUMBA_CACHE_DIR": folder}
+            cold, warm = (run(job, side=48, variables=cache) for _ in range(2))
         row(job, f"{cold['first'] - warm['first']:.0f} s")
 
 
