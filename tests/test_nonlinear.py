@@ -139,6 +139,17 @@ def test_a_failure_says_why_and_leaves_u(fault, subdomains):
         assert case.miss() < 1e-6
 
 
+def test_an_error_in_a_monitor_reaches_the_user_and_spoils_nothing():
+    case, divisors = Heat(n=4), [0]
+    problem = case.problem()
+    problem.solver.setMonitor(lambda *_: 1 / divisors[0])
+    with raises_on_all_ranks(ZeroDivisionError, "division"):
+        problem.solve()
+    divisors[0] = 1
+    problem.solve()
+    assert case.miss() < 1e-6
+
+
 def test_what_is_refused():
     case = Heat(n=4)
     with raises_on_all_ranks(ValueError, "F does not depend on u"):

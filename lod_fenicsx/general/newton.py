@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cache
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ ROUND_OFF, AMPLIFIED = 1e-13, 1e-8  # of the values that a form adds u to, and w
 PROBE = 1e-6  # So little of a correction changes the residual as the tangent says, unless it is round-off.
 LEAST_LENGTH, OVERFLOW = 1e-30, 1e100
 TURNED = -0.9  # The least cosine between a step that turns a body, and the next, which shortens it again
+MOST_SHORT_STEPS = 4  # More show that a bold one has led astray.
 NO_DESCENT = (
     "no part of its correction brings the solution nearer. There may be none, or the tangent is singular or "
     "wrong. Take smaller load steps, or start from another guess."
@@ -37,6 +39,14 @@ NO_DESCENT = (
 
 class Failure(Exception):
     """Why Newton's method cannot go on. It is raised on all ranks."""
+
+
+class Manner(Enum):
+    """Far from the solution, each of these succeeds where the others fail."""
+
+    BOLD = auto()  # as the next, but a step that only turns a body is taken in full
+    CAUTIOUS = auto()  # rough corrections, shortened until they lead nearer
+    PLAIN = auto()  # exact corrections, as they are or for a line search of PETSc's
 
 
 class Step(NamedTuple):
@@ -64,16 +74,20 @@ class _Progress:
         data: The Dirichlet values.
         point: Where the residual was last assembled.
         floor: The least that counts as the solution's norm, so that a solution of zero is found too.
+        short_steps: How many have been shortened.
+        has_turned: Whether one has been taken boldly.
         next: The step after the last, if judging that has found it already.
     """
 
     data: np.ndarray
-    is_exact: bool = False
+    manner: Manner = Manner.PLAIN
     point: np.ndarray | None = None
     last: Step | None = None
     floor: float = 0.0
     least_size: float = np.inf
     idle_steps: int = 0
+    short_steps: int = 0
+    has_turned: bool = False
     next: Step | None = None
 
 
@@ -96,10 +110,16 @@ class Newton:
     def last(self) -> Step | None:
         return self._progress.last
 
-    def start(self, is_exact: bool) -> None:
-        """Begin a solve. Another method than ours may need corrections that are exact."""
+    def start(self, manner: Manner) -> None:
         self._problem.check_unmoved()
-        self._progress = _Progress(self._problem.dirichlet.values(), is_exact)
+        self._progress = _Progress(self._problem.dirichlet.values(), manner)
+
+    def other_manner(self) -> Manner | None:
+        """After a failure: one that would take another path from the same start."""
+        self.tangents.forget()
+        if self._progress.has_turned:
+            return Manner.CAUTIOUS
+        return Manner.PLAIN if self._progress.short_steps else None
 
     def gap(self, x: np.ndarray) -> np.ndarray:
         """What the Dirichlet dofs lack."""
@@ -118,7 +138,8 @@ class Newton:
 
     def step(self, x: np.ndarray, is_exact: bool = False) -> Step:
         """The correction at x."""
-        last, residual, is_exact = self.last, self.residual(x), is_exact or self._progress.is_exact
+        last, residual = self.last, self.residual(x)
+        is_exact |= self._progress.manner is Manner.PLAIN
         if step := self._progress.next:
             self._progress.next = None
             return step
@@ -165,9 +186,13 @@ class Newton:
 
     def damped(self, x: np.ndarray, step: Step) -> np.ndarray:
         """What to add to x. If no part of a rough correction helps, an exact one is tried."""
-        length = self._length(x, step)
-        if 0 < length < 1 and self._only_turns(x, step):
+        progress, length = self._progress, self._length(x, step)
+        if 0 < length < 1 and progress.manner is Manner.BOLD and self._only_turns(x, step):
+            progress.has_turned = True
             return step.correction
+        progress.short_steps += length < 1
+        if progress.has_turned and progress.short_steps > MOST_SHORT_STEPS:
+            raise Failure(NO_DESCENT)
         if not length:
             self.tangents.forget()
             step = self.step(x, is_exact=True)

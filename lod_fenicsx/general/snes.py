@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..decomposition.broken import Decomposition
 from ..runtime.petsc import Options, Owner, destroying, options_set
-from .newton import Failure, Newton
+from .newton import Failure, Manner, Newton
 
 DEFAULTS = {"snes_type": "newtonls", "snes_linesearch_type": "none", "snes_max_it": 100}
 OWN_PREFIX = "default_lod_newton_"  # The user's options for a KSP are for the direct solver.
@@ -34,8 +34,8 @@ class Snes:
         sizes, calls = (mesh.V.dofmap.index_map.size_local * mesh.block, None), self._calls
         self.snes = snes = PETSc.SNES().create(mesh.comm)
         matrix = PETSc.Mat().createPython((sizes, sizes), calls, mesh.comm)
-        self._x, residual = matrix.createVecs()
-        self._owner = Owner(mesh.comm, partial(_destroy, snes, matrix, self._x, residual))
+        self._residual = residual = matrix.createVecLeft()
+        self._owner = Owner(mesh.comm, partial(_destroy, snes, matrix, residual))
         snes.setOptionsPrefix(prefix)
         snes.setFunction(calls.residual, residual)
         snes.setJacobian(lambda *_: None, matrix)  # The test has assembled it, to find the correction.
@@ -52,29 +52,43 @@ class Snes:
         self._prefix, self._options = prefix, options
 
     def solve(self, start: np.ndarray) -> np.ndarray:
-        """From one broken function to another."""
-        mesh, snes, calls = self._mesh, self.snes, self._calls
+        """From one broken function to another. After a failure it starts again, if it knows another way."""
+        snes, message = self.snes, ""
         if snes.getType().startswith("ksp"):
             raise ValueError(f"The `snes_type` {snes.getType()} never looks at the error. Leave it out.")
         with destroying(snes.getLineSearch()) as search:
-            calls.damps = snes.getType() == "newtonls" and search.getType() in ("none", "basic")
-        self._newton.start(is_exact=not calls.damps)
-        self._x.array[:], calls.error = mesh.join(start), None
+            damps = snes.getType() == "newtonls" and search.getType() in ("none", "basic")
         snes.setErrorIfNotConverged(False)  # Our own error says more.
+        manner: Manner | None = Manner.BOLD if damps else Manner.PLAIN
+        while manner:
+            with destroying(self._residual.duplicate()) as x:  # An error in a monitor leaves it locked.
+                x.array[:] = self._mesh.join(start)
+                failure = self._attempt(x, manner)
+                if not failure:
+                    return self._mesh.pull(x.array_r)
+            if not message or manner is not Manner.PLAIN:  # Full steps end anywhere, and tell little.
+                message = failure
+            manner = self._newton.other_manner()
+        raise RuntimeError(message)
+
+    def _attempt(self, x: PETSc.Vec, manner: Manner) -> str | None:
+        """Turn x into the solution, or tell why that has failed."""
+        snes, calls = self.snes, self._calls
+        self._newton.start(manner)
+        calls.damps, calls.error = manner is not Manner.PLAIN, None
         try:
             with options_set(self._prefix, {}, self._options):
-                snes.solve(None, self._x)
+                snes.solve(None, x)
         except PETSc.Error as refusal:  # It may wrap an error of the user's monitor.
             raise calls.error or refusal.__cause__ or refusal from None
         error, calls.error = calls.error, None
         if error and not isinstance(error, Failure):
             raise error
         if error or snes.getConvergedReason() <= 0:
-            raise RuntimeError(self._explained(error))
+            return self._explained(error)
         assert self._newton.last
-        solution = mesh.pull(self._x.array_r) + self._newton.last.correction
-        self._x.array[:] = mesh.join(solution)
-        return solution
+        x.array[:] += self._mesh.join(self._newton.last.correction)
+        return None
 
     def _explained(self, failure: BaseException | None) -> str:
         reason, last = self.snes.getConvergedReason(), self._newton.last
