@@ -94,7 +94,9 @@ def main(name, scale, extras):
         result["plain"] = plain_seconds(problem.space)
     uh = problem.u
     del problem
-    result["F"], direct = timed(lambda: case.fine_problem(MUMPS).solve())
+    result["best"] = min(seconds, timed(lambda: case.problem(**options).solve())[0])
+    (first, direct), (second, _) = (timed(lambda: case.fine_problem(MUMPS).solve()) for _ in range(2))
+    result["F"] = min(first, second)
     result["error"], result["dgemm"] = lod.energy_error(case.a, uh, direct), dgemm_rate()
     print(json.dumps(result))
 

@@ -1,7 +1,7 @@
 """The time and memory of multiscale solves, against DOLFINx. Each case has its own process.
 
 F is the time of DOLFINx's LinearProblem with MUMPS Cholesky, on one rank and in the same process.
-Run nothing else meanwhile.
+Each side counts the better of two solves. Run nothing else meanwhile.
 """
 
 import argparse
@@ -52,7 +52,7 @@ def speed():
     ]:
         extras = ["plain"] if options.plain and job == "paper" else []
         run = runs[job] = last_line("_measure.py", job, scale, *extras)
-        compare(f"{case}; error {run['error']:.0e}", run["seconds"], run, "F")
+        compare(f"{case}; error {run['error']:.0e}", run["best"], run, "F")
     if options.berea:
         run = last_line("files.py", options.berea, "--phases", "0=0.01", "255=1", "--quiet")
         compare("`solve` on the Berea cube", run["seconds"], run, "multigrid")
