@@ -23,7 +23,7 @@ SINGULAR = (
 MOST_AMPLIFICATION = 1e10  # of the solution for a against that for P
 MOST_STEPS, USUAL_STEPS = 1200, 40  # of GMRES
 TIME, MEMORY = 2.0, 2.5  # of an LU factor, over those of a Cholesky factor
-# Of a step of GMRES on all dofs, with its orthogonalisation, over that of conjugate gradients on the skeleton
+# Of a step of GMRES with its orthogonalisation, over that of conjugate gradients on the skeleton
 STEP_TIME = 4
 USUAL_MODES = 2.5  # in a subdomain, for each component
 SINGULAR_SHARE = 0.05  # A matrix is singular if round-off may change a solution by so much of it.
