@@ -78,7 +78,7 @@ JOBS = {
     "radiation": ("a radiating boundary, 512²", radiation, 512, ["CHOLMOD", "BoomerAMG"]),
     "p-laplacian": ("the p-Laplacian with p = 3, 512²", p_laplacian, 512, ["CHOLMOD", "BoomerAMG"]),
     "sagging": ("a neo-Hookean composite that sags, 36³", partial(neo_hookean, weight=1.0), 36, ["CHOLMOD"]),
-    "squeezed": ("the same, squeezed by 1%, 24³", partial(neo_hookean, squeeze=0.01), 24, ["CHOLMOD", "MUMPS"]),
+    "squeezed": ("that, squeezed by 1%, 24³", partial(neo_hookean, squeeze=0.01), 24, ["CHOLMOD", "MUMPS"]),
 }
 
 
