@@ -56,7 +56,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass
-class _Run:
+class _Cycle:
     """The steps from one true residual, `rhs`, which the function `start` has left.
 
     The norms are those of preconditioned residuals: the first, the one at which the error is next
@@ -104,12 +104,12 @@ class Krylov:
         is_long = most <= SHORT or has_memory(comm, 2 * min(most, LONG) * residual.nbytes)
         while True:
             previous, length = self._error, min(most - self._steps, LONG if is_long else SHORT)
-            self._iterate(_Run(self._operator.residual(residual, self._found), self._found, length))
+            self._iterate(_Cycle(self._operator.residual(residual, self._found), self._found, length))
             has_stalled = self._is_hopeless or self._steps >= most or not self._error < previous / 2
             if self._is_enough or has_stalled:
                 return Outcome(self._found, self._error, self._steps, self._lowest, self._is_enough)
 
-    def _iterate(self, run: _Run) -> None:
+    def _iterate(self, run: _Cycle) -> None:
         comm, sizes = self._operator.mesh.comm, (len(run.rhs), None)
         options: dict[str, Any] = {"ksp_type": "gmres", "ksp_gmres_restart": run.length + 1}
         options |= {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
@@ -136,7 +136,7 @@ class Krylov:
                 self._error, self._is_enough = 0.0, True
             self._is_hopeless |= ksp.getConvergedReason() < 0
 
-    def _test(self, ksp: PETSc.KSP, step: int, norm: float, run: _Run, work: PETSc.Vec) -> int:
+    def _test(self, ksp: PETSc.KSP, step: int, norm: float, run: _Cycle, work: PETSc.Vec) -> int:
         if not np.isfinite(norm):
             return Reason.DIVERGED_NANORINF
         if step == 0:
@@ -158,7 +158,7 @@ class Krylov:
         run.due, run.checked = norm * np.clip(LEAST_CUT * allowed / self._error, MOST_CUT, LEAST_CUT), left
         return Reason.CONVERGED_ITERATING
 
-    def _measure(self, ksp: PETSc.KSP, norm: float, run: _Run, work: PETSc.Vec) -> float:
+    def _measure(self, ksp: PETSc.KSP, norm: float, run: _Cycle, work: PETSc.Vec) -> float:
         """Take the latest iterate and estimate its error. Gives the size of its preconditioned residual."""
         function = ksp.buildSolution(work).array_r
         self._found = run.start + function
