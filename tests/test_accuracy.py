@@ -166,6 +166,7 @@ def test_a_bad_diagnosis_warns_once_and_only_for_the_papers_operators(meshes):
     assert [(each.category, each.filename) for each in caught] == [(lod.CoverageWarning, __file__)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), [("stripes", 0), ("balls", 0), ("balls", 1)])
 def test_the_papers_stripes_and_balls_are_not_warned_of(name, seed):
     case = lod.gallery.experiment(name, alpha=1e-6, fine=256, seed=seed)

@@ -254,6 +254,7 @@ def test_the_error_falls_with_the_coarse_mesh_without_right_hand_side_correction
     assert np.all(-np.diff(np.log2(errors)) > 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1e-1, 1e-3, 1e-6])
 def test_on_stripes_geometric_decays_at_every_contrast_and_scott_zhang_stalls(alpha):
     setup = stripes(alpha)

@@ -152,6 +152,7 @@ def test_effective_conductivity(report, line, expected):
     )
 
 
+@pytest.mark.slow
 def test_conditions_and_sources_on_groups(report):
     line = "solve bar.msh --material sand=1 clay=4 --refine 2 --tolerance 1e-9 "
     found = report(line + "--neumann left=3 --robin right=2,-1e1")
@@ -321,6 +322,7 @@ def test_no_reader_names_a_python_argument_to_the_commands_user():
     assert not [text for text in messages("io") if re.search(r"`\w+`", console.respell(text))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "is_nested", "layers"),
     [

@@ -52,6 +52,7 @@ def run(folder, monkeypatch, capsys):
     return lambda line: summary_or_error(capsys, line.split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "expected", "keyword"),
     [

@@ -214,6 +214,7 @@ def test_a_table_may_be_called_inp(save, solve):
     assert solve(save("k.inp", "1 3\n1 3\n"))["effective_conductivity"] == pytest.approx(1.5)
 
 
+@pytest.mark.slow
 def test_straight_cells_of_second_order_lose_nothing(save, solve):
     corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]])
     points = np.vstack([corners[[[0, 1], [1, 2], [2, 0], [2, 3], [3, 0]]].mean(axis=1), corners])

@@ -71,6 +71,7 @@ def test_from_a_picture_to_a_stiffness_and_its_stresses(report, run):
             assert mean[[0, 4, 1]] == pytest.approx(column, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_meshed_laminate(report):
     sand, clay = isotropic(10, 0.2, 2), isotropic(1, 0.4, 2)
     found = report("upscale bar.msh --young sand=10 clay=1 --poisson sand=0.2 6=0.4 --refine 1")

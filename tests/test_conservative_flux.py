@@ -71,6 +71,7 @@ def assert_balanced(sigma, load):
     assert COMM.allreduce(abs(imbalance(sigma, load)).max(initial=0), max) < 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", CELLS)
 def test_any_function_balances_the_load_less_the_reaction_and_meets_neumann_data(cell):
     domain = box(cell, 4, distortion=0.25)
@@ -86,6 +87,7 @@ def test_any_function_balances_the_load_less_the_reaction_and_meets_neumann_data
     assert abs(total(ufl.conditional(x[0] > 1e-9, misfit, 0) * ufl.ds(degree=4))) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", CELLS[:4])
 def test_a_uniform_flux_is_exact_with_a_full_tensor_gravity_and_robin_data(cell):
     domain = box(cell, 3, distortion=0.25, ghosts=mesh.GhostMode.shared_facet)
@@ -101,6 +103,7 @@ def test_a_uniform_flux_is_exact_with_a_full_tensor_gravity_and_robin_data(cell)
     assert total(ufl.inner(error, error) * ufl.dx) < (1e-10 * 1e-12) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", CELLS[1:3])
 def test_it_converges_to_the_true_flux(cell):
     errors = []
@@ -166,6 +169,7 @@ def test_a_closed_part_spreads_what_cannot_leave_and_warns():
     assert_balanced(sigma, ufl.conditional(ufl.SpatialCoordinate(domain)[0] < 1, 3, 0))
 
 
+@pytest.mark.slow
 def test_a_surface():
     points = np.array([[x, y, 0.75 * y] for x in (0, 0.5, 1) for y in (0, 1)])
     cells = np.array([[0, 1, 2], [1, 2, 3], [2, 3, 4], [3, 5, 4]])

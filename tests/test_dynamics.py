@@ -68,6 +68,7 @@ def errors(found, expected):
     return np.abs(found - expected).max(axis=0) / np.abs(expected - expected[0]).max(axis=0)
 
 
+@pytest.mark.slow
 def test_all_eigenvalues_in_the_range_are_resolved(fine):
     assert np.allclose(fine.space.eigenpairs(fine.case.m, 12)[0], fine.values[:12], rtol=5e-3)
     assert fine.space.dim < len(fine.values) / 2
@@ -106,6 +107,7 @@ def test_a_damped_wave_and_the_estimate_of_its_error(fine):
     assert 1 / 1.5 < run.estimate_error().max() / errors(run.outputs, expected).max() < 1.5
 
 
+@pytest.mark.slow
 def test_a_frequency_sweep_with_two_percent_damping(fine):
     omegas = np.linspace(0, (fine.top / 2) ** 0.5, 40)
     low, high = fine.values[0] ** 0.5, omegas[-1]

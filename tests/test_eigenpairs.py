@@ -70,6 +70,7 @@ def test_the_default_follows_the_rule_of_the_plain_call(folder):
     assert plain.eigenpairs(case.m, 1)[0] == pytest.approx([exact], rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dirichlet", [None, lambda x: np.isclose(x[1], 0)])
 def test_an_eigenvalue_of_many_equal_parts_is_found_as_often(dirichlet):
     case = Case(squares(11, n=5), A=lambda x: 1 + 0 * x[0], dirichlet=dirichlet)

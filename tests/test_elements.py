@@ -45,6 +45,7 @@ def without_rigid_motion(case):
     return solution, moments.shape[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "n", "degree", "elastic"),
     [
@@ -104,6 +105,7 @@ def test_a_slender_beam_reaches_a_tolerance_below_the_round_off_of_a_plain_resid
     assert problem.estimate_error() < 1e-6 and problem.space.convergence.iterations <= 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "n", "sides", "motions"),
     [
@@ -164,6 +166,7 @@ def test_a_point_spring_on_an_interface(elastic):
     assert np.allclose(whole(case.solve(subdomains=4, layers=None))[free], expected, rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 @ignore_coverage
 @pytest.mark.parametrize("measure", [ufl.dx, ufl.ds])
 @pytest.mark.parametrize("is_nested", [False, True])

@@ -44,6 +44,7 @@ def setting(kind):
     return two_ends(Case(fine)), {"coarse_mesh": coarse, "layers": 1, "interpolation": kind}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "changes"),
     [("one mesh", 50), ("elastic", 6), ("geometric-full", 8), ("spectral", 8)],
@@ -181,6 +182,7 @@ def test_a_space_warns_once_of_each_change_that_it_has_not_followed():
         assert ["Call update" in str(each.message) for each in caught] == [True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("elastic", [False, True])
 @pytest.mark.parametrize("kind", ["point", "form", "flow"])
 def test_gradients_match_finite_differences_of_the_fine_problem(elastic, kind):

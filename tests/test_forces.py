@@ -66,6 +66,7 @@ def integral(form):
     return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cell", "degree"), [("quadrilateral", 1), ("triangle", 3)])
 def test_reactions_balance_loads_with_rollers_springs_and_tractions(cell, degree):
     plate = Plate(cell, degree)
@@ -79,6 +80,7 @@ def test_reactions_balance_loads_with_rollers_springs_and_tractions(cell, degree
     assert plate.force(u, plate.bcs[0]) == pytest.approx([left[0], 0])
 
 
+@pytest.mark.slow
 def test_the_terms_of_a_flow_follow_the_coefficient_and_have_its_derivative():
     plate = Plate("quadrilateral", 1)
     plate.L += plate.E * ufl.TestFunction(plate.V)[0] * plate.ds(RIGHT)

@@ -142,6 +142,7 @@ def written(meshes, write):
     return case
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", WITH_COEFFICIENT + OTHERS)
 def test_the_error_falls_with_the_layers_until_the_patches_cover_the_domain(meshes, write):
     case = written(meshes, write)

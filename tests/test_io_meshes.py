@@ -287,6 +287,7 @@ def ball(kind, facet_kind):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "facet_kind"),
     [

@@ -225,6 +225,7 @@ def test_values_that_differ_between_the_ranks_warn():
         meshes_from_array(values, block=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", [*shapes.CELLS, "dofs in another order"])
 def test_curved_cells_keep_their_shape(cell):
     """The map is quadratic, so it takes the nodes of the refined straight mesh to those of the curved one."""

@@ -90,6 +90,7 @@ def test_the_order_of_a_cells_nodes_does_not_matter_to_a_free_body():
     assert apart(*solutions) < 1e-8
 
 
+@pytest.mark.slow
 def test_the_order_of_a_cells_nodes_does_not_matter_to_a_nested_pair():
     found = []
     for is_turned in (False, True):
@@ -104,6 +105,7 @@ def test_the_order_of_a_cells_nodes_does_not_matter_to_a_nested_pair():
     assert np.allclose(*found, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_two_forms_may_tag_their_facets_apart():
     case = Case(jittered(n=8))
 

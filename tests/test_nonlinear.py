@@ -118,6 +118,7 @@ def test_the_options_of_a_dolfinx_script(options):
     assert norms[-1] < 1e-4 * norms[0]
 
 
+@pytest.mark.slow
 @BOTH_WAYS
 @pytest.mark.parametrize("fault", ["no solution", "NaN", "few steps", "nothing holds it"])
 def test_a_failure_says_why_and_leaves_u(fault, subdomains):

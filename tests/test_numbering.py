@@ -34,6 +34,7 @@ def test_each_operator_on_one_rank_and_on_all(operator):
     assert distance(solution(nested_pair(shuffle=1), interpolation=operator), alone) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", DIMENSIONS)
 @pytest.mark.parametrize("ghosted", [False, True])
 def test_meshes_that_were_shuffled_and_partitioned_separately(cell, ghosted):

@@ -76,6 +76,7 @@ def test_the_subdomains_are_as_many_as_asked_and_of_like_size(count, move):
     assert len(sizes) == count and sizes.max() < 2 * sizes.min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("elastic", [False, True])
 @pytest.mark.parametrize(("n", "count"), [(1, None), (2, 64), (3, 9), (6, 36), (8, 16), (16, 9)])
 @pytest.mark.parametrize("source_degree", [None, 1])

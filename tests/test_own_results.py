@@ -19,6 +19,7 @@ def draining(mesh):
     return case, lod.conservative_flux(case.a, case.L, case.fine_solution(), bcs=case.bcs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
 def test_a_conservative_flux_has_values_at_points(cell):
     case, flux = draining(jittered(cell, 8))

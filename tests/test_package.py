@@ -85,6 +85,7 @@ def test_without_dolfinx_the_user_is_told_where_to_get_it(monkeypatch):
         runpy.run_path(str(PACKAGE / "__init__.py"))
 
 
+@pytest.mark.slow
 def test_importing_loads_no_library_that_only_files_and_pictures_need():
     """They take time, and pip's h5py brings an HDF5 of its own."""
     code = "import sys, lod_fenicsx, lod_fenicsx.io; print(*sys.modules)"

@@ -77,6 +77,7 @@ def test_points_of_a_true_circle_are_found_but_not_those_in_the_hole(cell, count
         point_values(u, quarter_ring(np.array([[-0.01, 0.5]])) @ turn)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2])
 def test_dofs_and_nodes_in_tensor_product_order(degree):
     points = samples(2) / 2
@@ -133,6 +134,7 @@ def test_values_of_a_symmetric_tensor():
     np.testing.assert_allclose(point_values(stress, [0.5, 0.2, 0.1]), [1.5 * tensor])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "geometry", "degree", "shape"),
     [

@@ -54,6 +54,7 @@ class Square:
         return [self.flow(self.tags, tag) for tag in SIDES]
 
 
+@pytest.mark.slow
 def test_flow_through_layers_and_a_robin_side_in_series():
     square = Square(A=lambda x: np.where(x[0] < 0.5, 1, 0.01), robin=4.0)
     square.solve(square.side(LEFT, 1.0))

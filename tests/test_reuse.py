@@ -150,6 +150,7 @@ def test_queries_of_a_pure_neumann_problem_must_balance():
         query([3, -2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", KINDS)
 @pytest.mark.parametrize("dirichlet", [left, None])
 @unresolved

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:A constant
 SCALAR, ELASTIC = FEW[1:3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("element", [SCALAR, pytest.param(ELASTIC, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("n", [1, 2, 12])
 def test_a_free_body_in_one_subdomain_is_solved_from_one_cell_up(element, n):
@@ -23,6 +24,7 @@ def test_a_free_body_in_one_subdomain_is_solved_from_one_cell_up(element, n):
         assert max(body.error(lod.LinearProblem(body.a, body.L, **options).solve())) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("element", [SCALAR, pytest.param(ELASTIC, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("term", [{"reaction": 3e-5}, {"robin": 1e-8}])
 def test_a_term_as_weak_as_the_matrixs_round_off_still_holds_the_body(element, term):

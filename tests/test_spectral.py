@@ -42,6 +42,7 @@ def test_the_space_grows_only_where_the_coefficient_needs_it():
     assert smooth.dim < two_channels.space(interpolation="spectral", layers=1).dim <= smooth.dim + 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 @pytest.mark.parametrize("dirichlet", [left, None])
 def test_patches_that_cover_the_domain_give_the_fine_solution(cell, dirichlet):

@@ -14,6 +14,7 @@ from lod_fenicsx.space import method_of
 pytestmark = ignore_coverage
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", ["geometric-full", "spectral"])
 def test_fronts_that_are_built_again_and_small_batches_change_nothing(monkeypatch, operator):
     case, flops = Diffusion(nested_pair(n=6, ratio=8)), []

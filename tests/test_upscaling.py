@@ -54,6 +54,7 @@ def test_the_bounds_close_in_on_an_exact_value(values, exact):
     assert abs(found[-1].tensor - exact * np.eye(2)).max() < (found[-1].upper - found[-1].lower).max() / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "inside", "share", "exact", "cells"),
     [
