@@ -30,7 +30,8 @@ TUNED = {
     # Its subdomains are the ranks.
     "BDDC": {"ksp_type": "cg", "pc_type": "bddc", "pc_is_use_stiffness_scaling": True}
     | {f"pc_bddc_{part}_pc_type": "cholesky" for part in ("dirichlet", "neumann")}
-    | {f"pc_bddc_{part}_pc_factor_mat_solver_type": "cholmod" for part in ("dirichlet", "neumann")},
+    | {"pc_bddc_dirichlet_pc_factor_mat_solver_type": "cholmod", "pc_bddc_use_change_of_basis": True}
+    | {"pc_bddc_neumann_pc_factor_mat_solver_type": "mumps"},
 }
 
 
