@@ -165,6 +165,12 @@ def test_what_is_refused():
         case.problem(tolerance=0)
     with raises_on_all_ranks(ValueError, "ksponly"):
         case.problem(petsc_options={"snes_type": "ksponly"}).solve()
+    with raises_on_all_ranks(ValueError, "`snes_` options.*newtonnls"):
+        case.problem(petsc_options={"snes_type": "newtonnls"})
+    with raises_on_all_ranks(RuntimeError, "cannot go on with the given `snes_` options"):
+        case.problem(petsc_options={"snes_type": "shell"}).solve()
+    with raises_on_all_ranks(RuntimeError, "without the `snes_type` qn"):
+        case.problem(petsc_options={"snes_type": "qn", "snes_max_it": 1}).solve()
 
 
 @BOTH_WAYS

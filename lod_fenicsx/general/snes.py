@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..decomposition.broken import Decomposition
-from ..runtime.petsc import Options, Owner, destroying, options_set
+from ..runtime.petsc import Options, Owner, cause_of, destroying, options_set
 from .newton import Failure, Manner, Newton
 
 DEFAULTS = {"snes_type": "newtonls", "snes_linesearch_type": "none", "snes_max_it": 100}
@@ -41,8 +41,11 @@ class Snes:
         snes.setJacobian(lambda *_: None, matrix)  # The test has assembled it, to find the correction.
         with destroying(snes.getKSP()) as ksp:
             ksp.setOptionsPrefix(OWN_PREFIX)
-            with options_set(prefix, DEFAULTS, options):
-                snes.setFromOptions()
+            try:
+                with options_set(prefix, DEFAULTS, options):
+                    snes.setFromOptions()
+            except PETSc.Error as refusal:
+                raise ValueError(f"PETSc refuses the `snes_` options: {cause_of(refusal)}") from None
             ksp.setOptionsPrefix(OWN_PREFIX)
             ksp.setType("python")
             ksp.setPythonContext(calls)
@@ -80,7 +83,8 @@ class Snes:
             with options_set(self._prefix, {}, self._options):
                 snes.solve(None, x)
         except PETSc.Error as refusal:  # It may wrap an error of the user's monitor.
-            raise calls.error or refusal.__cause__ or refusal from None
+            message = f"PETSc cannot go on with the given `snes_` options: {cause_of(refusal)}. Leave them out."
+            raise calls.error or refusal.__cause__ or RuntimeError(message) from None
         error, calls.error = calls.error, None
         if error and not isinstance(error, Failure):
             raise error
@@ -97,6 +101,8 @@ class Snes:
         message = f"Newton's method did not converge: after {self.snes.getIterationNumber()} steps, {cause}"
         if last and last.norm:
             message += f" Its last correction was {last.size / last.norm:.1e} of the solution."
+        if (kind := self.snes.getType()) != DEFAULTS["snes_type"]:
+            message += f" Try it without the `snes_type` {kind}."
         return message
 
 

@@ -92,6 +92,15 @@ def reason_name(reason: int) -> str:
     return names.get(reason, str(reason))
 
 
+def cause_of(error: PETSc.Error) -> str:
+    """PETSc's own words, without the calls that led there."""
+    while isinstance(error.__context__, PETSc.Error):  # Cleaning up after it failed too.
+        error = error.__context__
+    # Each line begins with the rank, and the last ones give the cause.
+    lines = [line.partition("] ")[2] for line in str(error).splitlines()[-2:]]
+    return " ".join(line for line in lines if "() at " not in line).strip()
+
+
 class Owner:
     """Closes a parallel object some time after its own end.
 
@@ -243,10 +252,7 @@ class Ksp:
         try:
             yield
         except PETSc.Error as error:
-            while isinstance(error.__context__, PETSc.Error):  # Cleaning up after it failed too.
-                error = error.__context__
-            # Each line begins with the rank, and the last ones give the cause.
-            self._fail(" ".join(line.partition("] ")[2] for line in str(error).splitlines()[-2:]).strip())
+            self._fail(cause_of(error))
 
     def _fail(self, reason: str) -> None:
         raise RuntimeError(
