@@ -63,11 +63,17 @@ def _subtract_rows(front: np.ndarray, i: int, first: int) -> None:
 
 
 @compiled
-def pack(square: np.ndarray, first: int, packed: np.ndarray) -> None:
-    """Copy the triangle from [first, first] on, row by row: LAPACK's packed storage."""
+def pack(square: np.ndarray, first: int, stop: int, packed: np.ndarray) -> None:
+    """Copy some rows from their diagonal on, end to end. To the last row, it is LAPACK's packed storage."""
     count = 0
-    for i in range(first, len(square)):
+    for i in range(first, stop):
         row, target = square[i, i:], packed[count:]
         for j in range(len(row)):
             target[j] = row[j]
         count += len(row)
+
+
+@compiled
+def packed_size(rows: int, width: int) -> int:
+    """The numbers in the first rows of a triangle, and so the place of the next row's diagonal entry."""
+    return rows * width - rows * (rows - 1) // 2

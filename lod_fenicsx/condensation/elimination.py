@@ -30,7 +30,7 @@ class Elimination(NamedTuple):
 
     Attributes:
         stamps: Those of the stiffness.
-        panels: The factors. A front with p pivots and m variables has p rows of m: their columns of L.
+        panels: The factors. A front has a packed row for each of its pivots: that column of L.
         schurs: S = K_BB − K_BI K_II⁻¹ K_IB, as the packed rows of its upper triangle.
     """
 
@@ -132,13 +132,11 @@ def _factorise(
                     _add_update(front, shapes[child], fronts.variables, work, place, targets)
             if not dense.eliminate(front, p):
                 return False
-            panel = factor[shapes[n, PANEL] :]
-            for k in range(p * m):
-                panel[k] = square[k]
+            dense.pack(front, signed(0), p, factor[shapes[n, PANEL] :])
             for i in range(p):
                 place[np.uint32(variables[i])] = -1
             if is_root:
-                dense.pack(front, p, page(schurs, t))
+                dense.pack(front, p, m, page(schurs, t))
     return True
 
 
@@ -178,7 +176,7 @@ def substitute(fronts: Fronts, panels: np.ndarray, t: int, rows: np.ndarray, fir
                 y[i] = x[np.uint32(fronts.variables[variables + i])]
             for k in range(p):
                 i = p - one - k if back else k
-                row, value = panel + i * m, y[i]
+                row, value = panel + unsigned(dense.packed_size(signed(i), signed(m))) - i, y[i]
                 if back:
                     for j in range(i + one, m):
                         value -= factor[row + j] * y[j]

@@ -13,6 +13,7 @@ from ..decomposition.partition import cells_in_a_box
 from ..runtime.compiled import compiled, signed
 from ..runtime.rows import starts_of
 from ..runtime.sorting import places_of
+from .dense import packed_size
 
 PIVOTS, SIZE, LEFT, VARIABLES, PANEL, WORK = range(6)  # the columns of `Fronts.shapes`
 LEAF_DOFS = {1: 4, 2: 16, 3: 32}  # about the most in a front that is not cut, for each dimension
@@ -62,7 +63,8 @@ class Fronts(NamedTuple):
     def panel_sizes(self) -> np.ndarray:
         """The numbers in each subdomain's factor."""
         roots = self.shapes[self.front_starts[1:] - 1]
-        return roots[:, PANEL] + roots[:, PIVOTS] * roots[:, SIZE]
+        pivots = roots[:, PIVOTS]
+        return roots[:, PANEL] + pivots * roots[:, SIZE] - pivots * (pivots - 1) // 2
 
     @property
     def schur_sizes(self) -> np.ndarray:
@@ -209,7 +211,7 @@ def _lay_out(tree: Tree, shapes: np.ndarray, used: int) -> int:
     entries = shapes[-1, WORK] = 0
     for n in range(len(shapes)):
         shapes[n, LEFT], shapes[n, VARIABLES], shapes[n, PANEL] = tree.left[n], used, entries
-        used, entries = used + shapes[n, SIZE], entries + shapes[n, PIVOTS] * shapes[n, SIZE]
+        used, entries = used + shapes[n, SIZE], entries + packed_size(shapes[n, PIVOTS], shapes[n, SIZE])
     for n in range(len(shapes) - 1, 0, -1):
         left = tree.left[n]
         if left >= 0:

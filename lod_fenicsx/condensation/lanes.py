@@ -8,6 +8,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from ..runtime.compiled import compiled, signed, unsigned
+from .dense import packed_size
 from .fronts import PANEL, PIVOTS, SIZE, VARIABLES
 
 LANES = 8
@@ -16,14 +17,17 @@ _BYTES = 8 * LANES
 
 @intrinsic
 def _set_row(
-    _: Any, target: Any, source: Any, weights: Any, step: Any, rows: Any, count: Any, scale: Any
+    _: Any, target: Any, source: Any, weights: Any, step: Any, drop: Any, rows: Any, count: Any, scale: Any
 ) -> Any:
-    """target = scale (source − Σ_k weights[k step] rows[k]), by addresses. Numba would not do it well."""
+    """target = scale (source − Σ_k w_k rows[k]), by addresses. Numba would not do it well.
+
+    From one weight to the next is a `step`, which falls by `drop` each time, as in a packed triangle.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        target, source, weights, step, rows, count, scale = (
+        target, source, weights, step, drop, rows, count, scale = (
             context.cast(builder, *each)
-            for each in zip(given, signature.args, [types.int64] * 6 + [types.float64])
+            for each in zip(given, signature.args, [types.int64] * 7 + [types.float64])
         )
         vector, fused = ir.VectorType(ir.DoubleType(), LANES), ("contract",)
         target, source, rows = (
@@ -36,14 +40,17 @@ def _set_row(
             return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
         total = cgutils.alloca_once_value(builder, builder.load(source, align=8))
+        place = cgutils.alloca_once_value(builder, weights)
         with cgutils.for_range(builder, count) as loop:
-            weight = in_all_lanes(builder.load(builder.gep(weights, [builder.mul(loop.index, step)])))
+            weight = in_all_lanes(builder.load(builder.load(place)))
+            distance = builder.sub(step, builder.mul(loop.index, drop))
+            builder.store(builder.gep(builder.load(place), [distance]), place)
             term = builder.fmul(weight, builder.load(builder.gep(rows, [loop.index]), align=8), flags=fused)
             builder.store(builder.fsub(builder.load(total), term, flags=fused), total)
         builder.store(builder.fmul(builder.load(total), in_all_lanes(scale)), target, align=8)
         return context.get_dummy_value()
 
-    return types.void(target, source, weights, step, rows, count, scale), generate
+    return types.void(target, source, weights, step, drop, rows, count, scale), generate
 
 
 @compiled
@@ -64,12 +71,14 @@ def substitute_in_lanes(
         for k in range(m if p else 0):
             i = m - 1 - k if back else k
             here, there = y + _BYTES * i, x + _BYTES * own[unsigned(i)]
-            scale = 1 / factor[unsigned(first + i * (m + 1))] if i < p else 1.0
+            diagonal = packed_size(i, m)
+            scale = 1 / factor[unsigned(first + diagonal)] if i < p else 1.0
             if back:
-                _set_row(here, there, panel + 8 * (i * m + i + 1), 1, here + _BYTES, k if i < p else 0, scale)
+                later = k if i < p else 0
+                _set_row(here, there, panel + 8 * (diagonal + 1), 1, 0, here + _BYTES, later, scale)
             else:
-                _set_row(here, there, panel + 8 * i, m, y, min(i, p), scale)
-            _set_row(there, here, panel, 0, y, 0, 1.0)
+                _set_row(here, there, panel + 8 * i, m - 1, 1, y, min(i, p), scale)
+            _set_row(there, here, panel, 0, 0, y, 0, 1.0)
     for c in range(len(rows)):
         for i in range(size):
             rows[c, i] = work[i, c]

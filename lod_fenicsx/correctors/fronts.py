@@ -167,7 +167,7 @@ def _factorise(
                 for i in range(p):
                     for j in range(unsigned(i), unsigned(m)):
                         panel[i, j] = front[i, j]
-                dense.pack(front, p, matrix_at(blocks[f, UPDATE], signed(1), entries)[0])
+                dense.pack(front, p, m, matrix_at(blocks[f, UPDATE], signed(1), entries)[0])
     return True
 
 
