@@ -83,7 +83,9 @@ class Snes:
             with options_set(self._prefix, {}, self._options):
                 snes.solve(None, x)
         except PETSc.Error as refusal:  # It may wrap an error of the user's monitor.
-            message = f"PETSc cannot go on with the given `snes_` options: {cause_of(refusal)}. Leave them out."
+            message = (
+                f"PETSc cannot go on with the given `snes_` options: {cause_of(refusal)}. Leave them out."
+            )
             raise calls.error or refusal.__cause__ or RuntimeError(message) from None
         error, calls.error = calls.error, None
         if error and not isinstance(error, Failure):

@@ -64,7 +64,7 @@ class Costs:
         elimination = Cost(3e-9 * (panels + schurs) + inner_flops * FLOP, 3e-9 * panels, 8 * numbers)
         modes_memory = self.modes(2.5 * mesh.block).memory
         neumann = Cost(
-            neumann_flops * FLOP + 8e-9 * schurs, STEPS * self._step, 4 * own_schurs + modes_memory
+            neumann_flops * FLOP + 8e-9 * schurs, STEPS * self._step, 2 * own_schurs + modes_memory
         )
         self.iteration = _total(elimination, neumann)
         summing = Cost(0, 0, 24 * own_schurs)

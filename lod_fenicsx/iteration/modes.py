@@ -13,7 +13,7 @@ from ..decomposition.broken import Decomposition
 from ..fine.stiffness import Stiffness
 from ..meshing.cells import OBLIQUE
 from ..runtime.compiled import compiled, fortran, number, ref, signed, unsigned
-from ..runtime.pages import Pages, page, single_page
+from ..runtime.pages import Pages, page, short_page
 from ..runtime.rows import ranges, starts_of
 from ..runtime.versions import scrambled
 from .packed import row_start, solve_backward, solve_forward
@@ -25,6 +25,7 @@ CUTOFFS = {(1, False): 1.0, (2, False): 1.7, (3, False): 1.0, (1, True): 1.0, (2
 # Thin cells and anisotropy give many modes below the cutoff, which cost more than the steps that they save.
 # A second block takes as many as it finds, and blocks grow further only for those below this share of it.
 NEEDED = 1 / 20
+LARGEST_SHORT = 32_000
 SPARE = 1.4  # A block has so many times as many vectors as it finds modes.
 
 
@@ -33,7 +34,9 @@ class Modes:
 
     Attributes:
         weights: W, for each kept dof.
-        factors: Those of W^-½ S_T W^-½ + σ, packed. Single precision halves the time to read them.
+        factors: Those of W^-½ S_T W^-½ + σ, packed. They only precondition, so 16-bit integers do, which
+            take a quarter of the memory and of the time to read.
+        units: What a 1 in its subdomain's factor stands for, for each kept dof.
         counts: How many modes each owned subdomain has.
         values: The modes on their subdomain's kept dofs, end to end.
     """
@@ -46,7 +49,7 @@ class Modes:
         self._block = 4 + mesh.dim * mesh.block * (1 + mesh.block) // 2  # vectors, at first
         self._seeds = _seeds(mesh, fronts.kept)
         self._stamps = np.zeros(len(mesh.owned), np.int64)
-        self.factors = Pages(fronts.schur_sizes, np.float32)
+        self.factors, self.units = Pages(fronts.schur_sizes, np.int16), np.ones(len(fronts.kept))
         self.counts, self.values = np.zeros(len(mesh.owned), np.int64), np.zeros(0)
 
     def follow(self, stiffness: Stiffness, elimination: Elimination) -> None:
@@ -71,7 +74,7 @@ class Modes:
         mesh, self.weights = self._mesh, stiffness.diagonal[self._fronts.kept] / self._widths
         # A mode's error must have less energy than the soft material around a floating inclusion.
         accuracy = 1e-4 / min(stiffness.contrast, 1e12)
-        data = elimination.schurs.table, self.factors.table, self.weights, self._seeds
+        data = elimination.schurs.table, self.factors.table, self.units, self.weights, self._seeds
         cutoff = CUTOFFS[mesh.dim, mesh.block > 1]
         return _search(self._fronts.kept_starts, places, *data, cutoff, accuracy, self._block, int(most))
 
@@ -103,6 +106,7 @@ def _search(
     chosen: np.ndarray,
     schurs: np.ndarray,
     factors: np.ndarray,
+    units: np.ndarray,
     weights: np.ndarray,
     seeds: np.ndarray,
     cutoff: float,
@@ -113,12 +117,15 @@ def _search(
     """The number of modes of each chosen subdomain, and their values. Blocks grow from `least` to `most`."""
     counts, values, used = np.zeros(len(chosen), np.int64), np.empty(4 * starts[-1]), 0
     for k, t in enumerate(chosen):
-        first, size, factor = starts[t], starts[t + 1] - starts[t], single_page(factors, t)
+        first, size = starts[t], starts[t + 1] - starts[t]
         if not size:
             continue
-        shift, block = _factorise(page(schurs, t), weights[first : first + size], factor), least
+        S, own = page(schurs, t), slice(first, first + size)
+        factor = np.empty(len(S), np.float32)  # The modes need more digits than are kept.
+        shift, largest = _factorise(S, weights[own], factor)
+        units[own], block = _shorten(factor, size, largest, short_page(factors, t)), least
         while True:
-            rows = _noise(seeds[first : first + size], min(block, size))
+            rows = _noise(seeds[own], min(block, size))
             eigenvalues, mixes = _inverse_iteration(factor, rows, signed(2))
             rounds = np.log(accuracy) / (2 * np.log(min(shift / eigenvalues[-1], 0.3)))
             if rounds > 2:
@@ -144,9 +151,9 @@ def _search(
 
 
 @compiled
-def _factorise(S: np.ndarray, weights: np.ndarray, factor: np.ndarray) -> float:
-    """Gives σ, which is raised where a form is definite only as a whole."""
-    size, shift = len(weights), SHIFT
+def _factorise(S: np.ndarray, weights: np.ndarray, factor: np.ndarray) -> tuple[float, float]:
+    """Gives σ, which is raised where a form is definite only as a whole, and a bound on the entries."""
+    size, shift, diagonal = len(weights), SHIFT, 0.0
     square, scales = np.zeros((size, size)), np.empty(size)
     for i in range(size):
         scales[i] = 1 / np.sqrt(weights[i])
@@ -156,14 +163,27 @@ def _factorise(S: np.ndarray, weights: np.ndarray, factor: np.ndarray) -> float:
             for j in range(unsigned(i), unsigned(size)):
                 square[i, j] = S[row + j] * scales[i] * scales[j]
             square[i, i] += shift
+            diagonal = max(diagonal, square[i, i])
         if dense.eliminate(square, size):
             break
         shift *= 8
     for i in range(size):
-        row, square[i, i] = row_start(size, i), 1 / square[i, i]
+        row = row_start(size, i)
         for j in range(unsigned(i), unsigned(size)):
             factor[row + j] = square[i, j]
-    return shift
+    return shift, np.sqrt(diagonal)
+
+
+@compiled
+def _shorten(factor: np.ndarray, size: int, largest: float, short: np.ndarray) -> float:
+    """Round it to whole multiples of a unit, and give that. No pivot becomes zero."""
+    scale = np.float32(LARGEST_SHORT / largest)
+    for k in range(len(factor)):
+        short[k] = np.rint(factor[k] * scale)
+    for i in range(size):
+        pivot = row_start(size, i) + unsigned(i)
+        short[pivot] = max(short[pivot], 1)
+    return 1 / scale
 
 
 @compiled

@@ -48,7 +48,7 @@ def add_products(S: np.ndarray, size: int, xs: np.ndarray, ys: np.ndarray) -> No
 
 @compiled
 def solve_forward(U: np.ndarray, size: int, xs: np.ndarray) -> None:
-    """x ← U⁻ᵀ x. The diagonal of U is stored inverted."""
+    """x ← U⁻ᵀ x. A reciprocal, unlike a quotient, need not wait for the row before."""
     for i in range(0, size, 4):
         a, b, c, d = (
             row_start(size, i),
@@ -60,7 +60,7 @@ def solve_forward(U: np.ndarray, size: int, xs: np.ndarray) -> None:
         for v in range(len(xs)):
             for k in range(unsigned(i), unsigned(end)):
                 row = row_start(size, signed(k))
-                value = xs[v, k] = xs[v, k] * U[row + k]
+                value = xs[v, k] = xs[v, k] * (1.0 / U[row + k])
                 for j in range(k + unsigned(1), unsigned(end)):
                     xs[v, j] -= U[row + j] * value
             if end < size:
@@ -98,4 +98,4 @@ def solve_backward(U: np.ndarray, size: int, xs: np.ndarray) -> None:
                 total = xs[v, here]
                 for j in range(unsigned(k + 1), unsigned(end)):
                     total -= U[row + j] * xs[v, j]
-                xs[v, here] = total * U[row + here]
+                xs[v, here] = total * (1.0 / U[row + here])

@@ -8,7 +8,7 @@ from ..condensation.elimination import NOT_DEFINITE, Elimination
 from ..fine.stiffness import Stiffness
 from ..runtime.compiled import compiled
 from ..runtime.inverse import Inverse
-from ..runtime.pages import page, single_page
+from ..runtime.pages import page, short_page
 from .blocks import sum_of_blocks
 from .coarse import CoarseLevel
 from .modes import Modes
@@ -106,7 +106,7 @@ class TwoLevel(System):
         self._schurs, self._factors = elimination.schurs, modes.factors
         self._places = elimination.fronts.kept_starts, skeleton.at
         shares = self._diagonal / skeleton.add_copies(self._diagonal[None])[0, skeleton.at]
-        self._scales = shares / np.sqrt(modes.weights)
+        self._scales = shares / np.sqrt(modes.weights) / modes.units
         diagonals = self._diagonal, self._springs
         self.coarse = CoarseLevel(stiffness.mesh, skeleton, elimination, modes, *diagonals, inverse)
 
@@ -153,8 +153,8 @@ def _solves(
         for v in range(len(rows)):
             for i in range(size):
                 x[v, i] = scales[first + i] * rows[v, np.uint32(at[first + i])]
-        solve_forward(single_page(factors, t), size, x)
-        solve_backward(single_page(factors, t), size, x)
+        solve_forward(short_page(factors, t), size, x)
+        solve_backward(short_page(factors, t), size, x)
         for v in range(len(rows)):
             for i in range(size):
                 sums[v, np.uint32(at[first + i])] += scales[first + i] * x[v, i]

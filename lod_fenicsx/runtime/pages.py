@@ -51,6 +51,6 @@ def page(table: np.ndarray, i: int) -> np.ndarray:
 
 
 @compiled
-def single_page(table: np.ndarray, i: int) -> np.ndarray:
-    """The same in single precision."""
-    return numba.carray(pointer(table[i, 0]), table[i, 1], np.float32)
+def short_page(table: np.ndarray, i: int) -> np.ndarray:
+    """The same for 16-bit integers."""
+    return numba.carray(pointer(table[i, 0]), table[i, 1], np.int16)
