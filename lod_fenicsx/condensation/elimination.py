@@ -180,7 +180,7 @@ def substitute(fronts: Fronts, panels: np.ndarray, t: int, rows: np.ndarray, fir
                 if back:
                     for j in range(i + one, m):
                         value -= factor[row + j] * y[j]
-                value = y[i] = value / factor[row + i]
+                value = y[i] = value * (1 / factor[row + i])  # The reciprocal need not wait for the sum.
                 if not back:
                     for j in range(i + one, m):
                         y[j] -= value * factor[row + j]
