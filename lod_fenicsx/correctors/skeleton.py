@@ -28,6 +28,7 @@ class Leaves(NamedTuple):
     keys: np.ndarray  # of all multipliers
     schurs: Matrices  # packed, on the dofs
     borders: Matrices  # the multipliers' rows
+    springs: Matrices  # The rows of Ĉ and then of (D + ρ)⁻¹ Ĉ, whose product relaxed multipliers add to S
     cuts: Matrices  # the rows of C, over their whole norms; columns past the dofs stand for the interior
 
     @classmethod
@@ -36,12 +37,12 @@ class Leaves(NamedTuple):
         kept, counts = part.kept, part.multipliers * (not condensation.relaxation)
         of_dofs = some, part.widths, kept, part.names, part.diagonals.columns(0, kept).entries()
         borders = part.border.rows(0, counts).columns(0, kept + counts)
-        cuts = Matrices.zeros(counts, kept + counts)
+        cuts, relaxed = Matrices.zeros(counts, kept + counts), part.multipliers - counts
+        springs = Matrices.zeros(2 * relaxed, kept)
         if condensation.relaxation:
-            schurs, coupling = part.schurs.copy(), part.coupling
-            weighted = part.compliances @ coupling
-            _add_to_packed(schurs.table, coupling.table, weighted.table)
-            return cls(*of_dofs, some[:0], schurs, borders, cuts)
+            springs.rows(0, relaxed).add(part.coupling)
+            springs.rows(relaxed).add_product(part.compliances, part.coupling)
+            return cls(*of_dofs, some[:0], part.schurs, borders, springs, cuts)
 
         C, norms = part.constraints, condensation.functionals.norms.on(some).values.entries()
         rows = Matrices.over(C.values.entries() / norms.repeat(part.sizes.repeat(counts)), counts, part.sizes)
@@ -49,7 +50,7 @@ class Leaves(NamedTuple):
         rows.scale_columns(part.interiors)
         triangles = cuts.columns(kept)
         _triangulate(rows.table, triangles.table)
-        return cls(*of_dofs, C.keys, part.schurs, borders, cuts)
+        return cls(*of_dofs, C.keys, part.schurs, borders, springs, cuts)
 
     @classmethod
     def chained(cls, parts: list["Leaves"]) -> "Leaves":
@@ -93,21 +94,6 @@ class Skeleton:
         held = sp.csr_array(marks, shape=(self.mesh.size, self.size), copy=True)
         held.eliminate_zeros()
         return Ragged.of_rows(patches @ held)
-
-
-@compiled
-def _add_to_packed(packed: np.ndarray, lefts: np.ndarray, rights: np.ndarray) -> None:
-    """Add AᵀB to a packed triangle, for each A and B."""
-    for t in range(len(packed)):
-        size, address = lefts[t, WIDTH], packed[t, ADDRESS]
-        for i in range(size):
-            row = doubles(address)
-            for k in range(lefts[t, HEIGHT]):
-                factor = doubles(lefts[t, ADDRESS])[k * lefts[t, STRIDE] + i]
-                other = doubles(rights[t, ADDRESS] + 8 * (k * rights[t, STRIDE] + i))
-                for j in range(size - i):
-                    row[j] += factor * other[j]
-            address += 8 * (size - i)
 
 
 @compiled

@@ -183,7 +183,7 @@ def _shorten(factor: np.ndarray, size: int, largest: float, short: np.ndarray) -
     for i in range(size):
         pivot = row_start(size, i) + unsigned(i)
         short[pivot] = max(short[pivot], 1)
-    return 1 / scale
+    return largest / LARGEST_SHORT
 
 
 @compiled

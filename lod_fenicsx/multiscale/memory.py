@@ -46,8 +46,7 @@ class Forecast:
         sizes = np.diff(mesh.neighbours.sample_patches(layers)[1].indptr)
         halo = len(mesh.neighbours.around(np.array(mesh.owned), layers)) / len(mesh.owned)
         reaching = self._reaching(sizes.mean())
-        # A relaxed subdomain's block is another matrix than its own.
-        blocks = (halo - bool(self._exact)) * trace @ trace / 2
+        blocks = (halo - 1) * trace @ trace / 2
         # A patch's last separator is about a cross-section of it.
         separator = self._boundary.max() * sizes.max() ** (1 - 1 / mesh.dim) / (2 * mesh.dim)
         front = 6 * (separator + self._exact * sizes.max() / 2) ** 2
