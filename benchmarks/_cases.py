@@ -3,6 +3,7 @@
 import time
 import warnings
 
+import _table
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -101,12 +102,12 @@ def inclusions(x, dim, n):
 
 def row(*entries):
     if COMM.rank == 0:
-        print("|", " | ".join(map(str, entries)), "|", flush=True)
+        _table.row(*entries)
 
 
 def header(*names):
-    row(*names)
-    row(*["---"] * len(names))
+    if COMM.rank == 0:
+        _table.header(*names)
 
 
 def solved(problem):

@@ -13,6 +13,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from _table import header, row
+
 JOBS = {  # the arguments of Composite, and the options of the solve
     "plain, quadrilaterals": (["quadrilateral", 1024], {}),
     "plain, hexahedra": (["hexahedron", 64, 1e4], {}),
@@ -67,16 +69,6 @@ def run(job, ranks=1, side=None, repeats=1, is_shared=False, variables=None, **o
         environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
     command = ["mpirun", "-n", str(ranks), sys.executable, __file__, "--job", order]
     return json.loads(subprocess.check_output(command, env=environment, text=True).splitlines()[-1])
-
-
-def row(*entries):
-    print("|", " | ".join(map(str, entries)), "|", flush=True)
-
-
-def header(*names):
-    print()
-    row(*names)
-    row(*["---"] * len(names))
 
 
 def some(choices):

@@ -11,6 +11,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from _table import header, row
+
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--quick", action="store_true", help="meshes 8 times coarser, to try the script")
 parser.add_argument("--plain", action="store_true", help="also time the plain patch solver")
@@ -24,16 +26,6 @@ def last_line(script, *arguments):
     command = [sys.executable, Path(__file__).with_name(script), *map(str, arguments)]
     printed = subprocess.check_output(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, text=True)
     return json.loads(printed.splitlines()[-1])
-
-
-def row(*entries):
-    print("|", " | ".join(map(str, entries)), "|", flush=True)
-
-
-def header(*names):
-    print()
-    row(*names)
-    row(*["---"] * len(names))
 
 
 def compare(case, seconds, run, *units):

@@ -12,6 +12,9 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy  # noqa: F401 (It loads the BLAS.)
+from threadpoolctl import threadpool_info
+
 SCRIPTS = [
     "solvers",
     "stiffness",
@@ -28,6 +31,9 @@ parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.R
 parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that all run")
 parser.add_argument("--keep", type=Path, metavar="FOLDER")
 options = parser.parse_args()
+
+# Dense kernels set the time of direct solvers and of ours, and OPENBLAS_CORETYPE may pin them to slow ones.
+print("BLAS:", *(each["architecture"] for each in threadpool_info() if "architecture" in each), "kernels\n")
 
 with tempfile.TemporaryDirectory() as scratch:
     folder = options.keep or Path(scratch)
