@@ -508,3 +508,17 @@ def test_positions_and_sizes_are_no_values(save, text, cause):
 def test_two_slices_are_warned_of(save):
     with pytest.warns(UserWarning, match="slices of a volume of 4 x 3 x 2"):
         read_field(save("a.txt", "\n".join(map(lines_of, VOLUME[:2]))))
+
+
+def test_cells_of_a_turned_grid_are_no_picture_in_silence(save):
+    rows = [(0.8 * i - 0.6 * j, 0.6 * i + 0.8 * j, 1 + i * j) for i, j in np.ndindex(6, 5)]
+    path = save("a.txt", "East North Perm\n" + lines_of(rows))
+    assert "may be a list of cells" in load_field(path).notes[0]
+    assert not load_field(path, (3, 30)).notes
+
+
+def test_centres_may_differ_by_their_round_off(save):
+    rows = [(0.1 * i + 1e-12 * j, 2 * j - 1e-11 * i, 10 * i + j) for i, j in np.ndindex(3, 2)]
+    field = load_field(save("a.txt", "x y v\n" + lines_of(rows)))
+    assert field.values.tolist() == [[0, 1], [10, 11], [20, 21]] and not field.notes
+    assert [widths[0] for widths in field.spacing] == pytest.approx([0.1, 2])

@@ -163,11 +163,11 @@ def test_what_is_not_used_is_named(tmp_path, options, note):
     assert [note in text for text in load(tiff(tmp_path, **options)).notes] == [True]
 
 
-@pytest.mark.parametrize("axes", ["XYZ", "XZY", "YXZ", "YZX", "ZXY", "ZYX"])
+@pytest.mark.parametrize("axes", ["XYZ", "XZY", "YXZ", "YZX", "ZXY", "ZYX", "xyz"])
 @pytest.mark.parametrize("stack", [STACK, STACK[:3, :, :4]], ids=["grey pages", "as if in colour"])
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_tiff_may_name_its_axes(tmp_path, axes, stack):
-    stored = stack.transpose(["ZYX".index(axis) for axis in axes])
+    stored = stack.transpose(["ZYX".index(axis) for axis in axes.upper()])
     field = load(tiff(tmp_path, stored, metadata={"axes": axes}))
     assert_array_equal(field.values, stack[:, ::-1].T)
     assert not field.notes

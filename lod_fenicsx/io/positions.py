@@ -21,9 +21,7 @@ def place_by_position(table: Table, keyword: Keyword) -> Field | None:
     if not systems:
         return None
     for axes in systems:  # A bent grid has its order in the indices alone.
-        centres, indices = zip(
-            *[np.unique(table.column(columns[axis]), return_inverse=True) for axis in axes]
-        )
+        centres, indices = zip(*[_lines(table.column(columns[axis])) for axis in axes])
         shape, points = tuple(map(len, centres)), np.unique(indices, axis=1).shape[1]
         if is_grid := len(table.rows) == math.prod(shape) == points:
             break
@@ -45,6 +43,16 @@ def place_by_position(table: Table, keyword: Keyword) -> Field | None:
     if axes[0] in "xyz":
         return _spaced(grid, centres, axes)
     return _indexed(grid, centres, axes, names, has_coordinates=len(systems) > 1)
+
+
+def _lines(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The grid's lines along an axis, and that of each row. Computed centres differ by their round-off."""
+    values, index = np.unique(positions, return_inverse=True)
+    if not np.isfinite(values).all():
+        return values, index
+    steps = np.diff(values)
+    is_new = np.append(True, steps > 1e-6 * steps.max(initial=0))
+    return values[is_new], is_new.cumsum()[index] - 1
 
 
 def order_notes(table: Table, shape: Shape, values: int) -> list[str]:

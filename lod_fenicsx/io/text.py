@@ -38,6 +38,12 @@ def read_text(text: str, shape: Shape | None, keyword: Keyword, decimal: str | N
         notes = [] if table is whole else [_margin_note(whole)]
         if groups := _note_on_groups(table, least=2):
             notes.append(f"{groups}, but are read as one picture; give `shape` if they are slices")
+        width, height = _size(table)
+        if width <= 10 and height > 5 * width:
+            notes.append(
+                f"its {height:,} rows of {width} are read as a picture, but may be a list of cells; give "
+                f"`shape` and `keyword` if they are, or `shape` as {width} x {height} if not"
+            )
         if rest := _without_labels(table):
             notes.append(
                 f"the first column runs evenly, but is read as values; give `shape` as {times(_size(rest))} "

@@ -56,7 +56,7 @@ def read_tiff(content: bytes, keyword: Keyword) -> Picture:
         planes, _, rows, columns, samples = page.shaped
         pixels = np.moveaxis(stack.reshape(-1, *page.shaped), 1, -1)
         picture = Picture(pixels.reshape(-1, rows, columns, planes * samples), _palette(page))
-        if len(series) == 1 and (ordered := _by_named_axes(stack[0], series[0].axes)) is not None:
+        if len(series) == 1 and (ordered := _by_named_axes(stack[0], series[0].axes.upper())) is not None:
             picture.pixels = ordered
         elif keyword is None and page.is_shaped and series[0].axes == "SYX":
             # By default, tifffile saves an array of three or four layers as planes of colour.
@@ -108,7 +108,7 @@ def _check_stack(series: list[tifffile.TiffPageSeries]) -> None:
     if not series or len({(part.keyframe.shape, part.dtype) for part in series}) > 1:
         raise ValueError("the TIFF needs one or more pages, all of the same size and type")
     page, sizes = series[0].keyframe, series[0].sizes
-    if sum(size > 1 for axis, size in zip(series[0].axes, series[0].shape) if axis not in "YXS") > 1:
+    if sum(size > 1 for axis, size in zip(series[0].axes.upper(), series[0].shape) if axis not in "YXS") > 1:
         raise ValueError(f"the TIFF has more axes than a stack ({sizes}); save one channel and time")
     count_cells((page.imagewidth, page.imagelength, sum(part.size for part in series) // page.size))
     count_cells((page.imagewidth, page.imagelength, page.imagedepth, -(-page.samplesperpixel // 4)))
