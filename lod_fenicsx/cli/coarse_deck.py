@@ -7,6 +7,7 @@ from itertools import batched
 import numpy as np
 
 from ..io.reservoir import Reservoir
+from ..io.source import listing
 from ..upscaling.inputs import block_cuts
 from .fields import FieldFile
 
@@ -55,8 +56,11 @@ def _sums(values: np.ndarray, cuts: list[np.ndarray]) -> np.ndarray:
 
 
 def _warn_of_pores(porosity: np.ndarray | None, reservoir: Reservoir) -> None:
-    if porosity is None and reservoir.net_to_gross is not None:
-        message = "The deck gets no PORO and no NTG, so multiply NTG into any PORO that you add to it."
+    if porosity is None and reservoir.pore_keywords:
+        message = (
+            "The deck gets no PORO, since the pore volume is not known. Any PORO that you add to it must "
+            f"account for the input's {listing(reservoir.pore_keywords)}."
+        )
         warnings.warn(message, stacklevel=1)
     elif porosity is not None and (count := np.count_nonzero(porosity > 1 + 1e-9)):
         message = f"PORO is above 1 in {count:,} blocks, since it holds all of their pore volume."

@@ -17,6 +17,7 @@ class Pores:
         causes: The inactive cells, by the keyword that is to blame.
         aquifers: The items of AQUNUM for each of its cells. Those are active.
         net_to_gross: NTG, if the deck has it.
+        keywords: Those that bear on the pore volume, whether they could be used or not.
     """
 
     def __init__(self, arrays: DeckArrays, units: Units) -> None:
@@ -27,6 +28,8 @@ class Pores:
             for record in arrays.records
             if record.section not in LATER_SECTIONS and (record.section, record.keyword) != ("GRID", "PORV")
         ]
+        named = {target(record) for record in records if record.words}
+        self.keywords = [name for name in ("PORO", "NTG", "MULTPV", "MULTREGP", "PORV") if name in named]
         self.aquifers = dict(map(self._aquifer, self._given("AQUNUM")))
         self.net_to_gross = self._array("NTG", records)
 
@@ -55,6 +58,15 @@ class Pores:
             pores[cell] = area * length * share * self._units.system_volume
         pores[self.inactive()] = 0
         return np.divide(np.nan_to_num(pores), volumes, out=np.zeros(volumes.shape), where=volumes > 0)
+
+    def notes_on_ranges(self) -> list[str]:
+        """Percentages and marks for no data pass for values, in OPM too."""
+        notes, is_active = [], ~self.inactive()
+        for name, values in self._factors.items():
+            is_odd = (values < 0) | (values > (np.inf if name == "MULTPV" else 1))
+            if len(odd := values[is_odd & is_active]):
+                notes.append(f"{name} is out of its range in {len(odd):,} active cells, such as {odd[0]:g}")
+        return notes
 
     def inactive(self) -> np.ndarray:
         return self._any(self.causes)

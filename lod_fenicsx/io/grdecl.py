@@ -96,6 +96,7 @@ class DeckReader:
             frame=boxes.frame._replace(origin=scale * boxes.frame.origin, top=scale * boxes.frame.top),
             porosity=None if porosity is None else boxes.fill(porosity) * ~inactive,
             net_to_gross=None if net_to_gross is None or (net_to_gross == 1).all() else net_to_gross,
+            pore_keywords=pores.keywords,
             corners=boxes.corners,
             fit_notes=boxes.fit_notes,
             map_records=self._units.map_records,
@@ -117,7 +118,7 @@ class DeckReader:
 
 
 def _notes_on_cells(pores: Pores, boxes: Boxes, inactive: np.ndarray) -> list[str]:
-    notes = []
+    notes = pores.notes_on_ranges()
     if inactive.any():
         named = [name for name, cells in pores.causes.items() if boxes.fill(cells).any()]
         reasons = listing(named + ["no thickness"] * bool(boxes.is_void.any()))

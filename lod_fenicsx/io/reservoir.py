@@ -32,6 +32,7 @@ class Reservoir:
     Attributes:
         widths: Those of the boxes along each axis, or 1 where the file gives none.
         porosity: The pore volume over the volume, with NTG, MULTPV and all edits in it.
+        pore_keywords: The deck's keywords that bear on the pore volume.
         corners: If the cells are no boxes but share their corners: those, in the frame's coordinates.
         fit_notes: The field's notes that do not apply to a solution on those corners.
         map_records: The items of GRIDUNIT, MAPUNITS and MAPAXES.
@@ -43,6 +44,7 @@ class Reservoir:
     frame: Frame = Frame()
     porosity: np.ndarray | None = None
     net_to_gross: np.ndarray | None = None
+    pore_keywords: Sequence[str] = ()
     corners: np.ndarray | None = None
     fit_notes: Sequence[str] = ()
     map_records: dict[str, list[str]] = field(default_factory=dict)
