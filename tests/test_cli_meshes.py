@@ -201,6 +201,7 @@ def test_abaqus_has_parts_sets_and_surfaces(save, solve):
         ("9, 50, 90,", "9, 50, 91,", "node or element 91"),
         ("steel, FOAM", "iron", "'iron' is used before"),
         ("*End Part", "*Ngen\n10, 50\n*End Part", "NGEN is not read"),
+        ("*End Part", "*Elcopy, old set=Foam, element shift=9\n*End Part", "ELCOPY is not read"),
         ("nodes.inc", "a.inp", "levels"),
     ],
 )
@@ -246,3 +247,51 @@ def test_a_box_with_curved_cells_inside_has_an_effective_conductivity(save, solv
         file.write_mesh(square)
     found = solve("a.xdmf --material 7")
     assert found["effective_conductivity"] == pytest.approx(7) and found["lower_bound"] is None
+
+
+def test_a_body_that_was_meshed_twice_overlaps(save):
+    twice = joined(boxes([0, 0], [1, 1], [2, 2]), boxes([0, 0], [1, 1], [3, 3]))
+    twice.points += [500_000, 6_000_000]
+    with pytest.warns(UserWarning, match=r"overlap, as at \(500000, 6000000.0\d\)"):
+        lod.read_mesh(save("a.vtu", twice))
+
+
+def test_a_rounded_face_of_a_boundary_layer_is_not_cut_short_in_silence(save, solve):
+    cube = joined(boxes([0, 0, 0], [0.9999, 1, 1], [2, 3, 1]), boxes([0.9999, 0, 0], [1, 1, 1], [1, 3, 1]))
+    assert not solve(f"{save('a.vtu', cube)} --refine 0")["warnings"]
+    cube.points[-4:, 0] -= 3e-5
+    assert "x = 1 is not flat: 2 facets" in solve(f"{save('a.vtu', cube)} --refine 0")["warnings"][0]
+
+
+def test_abaqus_keywords_may_have_their_rows_in_other_files(save):
+    save("nodes.inc", BRICK)
+    save("foam.inc", row := "9, 50, 90, 110, 70, 60, 100, 120, 80")
+    text = ABAQUS.replace("*Include,", "*Node, nset=every,").replace(row, "")
+    text = text.replace("TYPE=C3D8R,", 'input="foam.inc", TYPE=C3D8R,')
+    tagged = lod.read_mesh(save("a.inp", text))
+    assert midpoints(tagged.mesh, 3, tagged.cells("foam")) == pytest.approx(np.array([[-0.5, 6.5, 0.5]]))
+    with pytest.raises(ValueError, match="cylindrical"):
+        lod.read_mesh(save("a.inp", text.replace("nset=every", "system=C")))
+
+
+def test_bare_bulk_data_is_read_unless_it_points_elsewhere(save):
+    text = (
+        "$ A triangle\nGRID,1,0,0.,0.,0.\nGRID,2,0,3.,0.,0.\nGRID,3,0,0.,6.,0.\nctria3,1,5,1,2,3\nENDDATA\n"
+    )
+    tagged = lod.read_mesh(save("a.bdf", text))
+    assert midpoints(tagged.mesh, 2, tagged.cells(5)).tolist() == [[1, 2, 0]]
+    for wrong, cause in (
+        (text.replace("GRID,3,0", "GRID,3,7"), "local systems"),
+        ("INCLUDE 'more.bdf'\n" + text, "INCLUDE is not read"),
+        ("BEGIN BULK\n", "no GRID"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            lod.read_mesh(save("a.bdf", wrong))
+
+
+def test_a_binary_vtk_file_may_end_with_its_last_value(save, folder):
+    points, cells = boxes([0, 0], [2, 1], [2, 1])
+    points, data = np.pad(points, [(0, 0), (0, 1)]), {"part": [np.int32([1, 2])]}
+    path = folder / save("a.vtk", meshio.Mesh(points, [("quad", cells)], cell_data=data), "vtk42")
+    on_root(COMM, lambda: path.write_bytes(path.read_bytes().removesuffix(b"\n")))
+    assert list(lod.read_mesh(path).cell_groups) == [1, 2]

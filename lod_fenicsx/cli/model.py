@@ -86,17 +86,22 @@ def end_facets(mesh: Mesh, axis: int) -> list[np.ndarray]:
     facets, to_cells = exterior_facet_indices(mesh.topology), mesh.topology.connectivity(dim - 1, dim)
     on_facets = x[entities_to_geometry(mesh, dim - 1, facets)]
     sizes = np.ptp(x[mesh.geometry.dofmaps[0][to_cells.array[to_cells.offsets[facets]]], axis], axis=1)
+    widths = np.ptp(on_facets, axis=1).max(axis=1)
+    is_across = np.ptp(on_facets[..., axis], axis=1) < sizes / 2
     if dim > 1:
-        sizes = np.minimum(sizes, np.ptp(on_facets, axis=1).max(axis=1))
-    for corner in bounding_box(mesh):
+        sizes = np.minimum(sizes, widths)
+    lower, upper = bounding_box(mesh)
+    # Beside very thin cells, rounding cannot be told from a true step.
+    doubtful = np.maximum(NEARLY_FLAT * sizes, FLAT * is_across * np.minimum(widths, (upper - lower)[axis]))
+    for corner in (lower, upper):
         place = f"{'xyz'[axis]} = {corner[axis]:g}"
-        gaps = abs(on_facets[..., axis] - corner[axis]).max(axis=1) / sizes
-        ends.append(facets[gaps <= FLAT])
+        gaps = abs(on_facets[..., axis] - corner[axis]).max(axis=1)
+        ends.append(facets[gaps <= FLAT * sizes])
         if not mesh.comm.allreduce(len(ends[-1])):
             raise ValueError(
                 f"the mesh has no flat face at {place} for --flow; give --dirichlet, --neumann or --robin"
             )
-        if count := mesh.comm.allreduce(np.count_nonzero((gaps > FLAT) & (gaps <= NEARLY_FLAT))):
+        if count := mesh.comm.allreduce(np.count_nonzero((gaps > FLAT * sizes) & (gaps <= doubtful))):
             warnings.warn(
                 f"The face at {place} is not flat: {count:,} facets lie just off it, and let nothing "
                 "through. If they belong to it, give --dirichlet on its group.",

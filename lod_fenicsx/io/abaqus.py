@@ -32,6 +32,7 @@ _FACES = {
 }
 _NOT_READ = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
 _TIES = ("TIE", "MPC", "EQUATION", "CONTACTPAIR", "EMBEDDEDELEMENT")
+_INPUT = re.compile(r'(?i)\*(include|node|element)\s*,(?:.*,)?\s*input\s*=\s*("[^"]*"|[^,]*)')
 
 type _Card = tuple[str, dict[str, str], list[list[str]]]  # A keyword, its parameters, and its rows of words
 type _Label = tuple[str, int]  # An instance, or "", and a number in it
@@ -50,6 +51,8 @@ class _Assembly:
     def add(self, card: _Card, instance: str) -> None:
         keyword, options, rows = card
         if keyword == "NODE":
+            if options.get("SYSTEM", "R").upper() != "R":
+                raise ValueError("nodes in cylindrical or spherical coordinates are not read; use x, y and z")
             found = {
                 (instance, int(row[0])): np.append(to_numbers([w or "0" for w in row[1:4]]), [0, 0])[:3]
                 for row in rows
@@ -106,7 +109,7 @@ class _Assembly:
 
 def read_abaqus(path: Path, text: str) -> MeshContent:
     cards = list(_cards(_lines(path, text, 0)))
-    keywords = {keyword for keyword, _, rows in cards if rows}
+    keywords = {keyword for keyword, options, rows in cards if rows or options}
     if found := keywords.intersection(_NOT_READ):
         raise ValueError(
             f"*{min(found)} is not read; write the mesh with all its nodes and elements in place"
@@ -199,7 +202,10 @@ def _element(name: str) -> tuple[str, int]:
         if match and int(match[1]) in kinds:
             kind = "line3" if re.match("B[23]2", name.upper()) else kinds[int(match[1])]
             return kind, num_nodes_per_cell[kind]
-    raise ValueError(f"elements of type {name[:40]!r} are not read; use those of a continuum or a shell")
+    raise ValueError(
+        f"elements of type {name[:40]!r} are not read; use those of a continuum or a shell, "
+        "with 4, 8, 10 or 20 nodes in a solid"
+    )
 
 
 def _generated(row: list[str]) -> list[str]:
@@ -211,11 +217,13 @@ def _generated(row: list[str]) -> list[str]:
 def _lines(path: Path, text: str, depth: int) -> Iterator[str]:
     """Without comments, and with what is included. A keyword's line may run on after a comma."""
     for line in re.sub(r"(?m)^([ \t]*\*\w.*,)\s*\n(?=\s*[A-Za-z].*=)", r"\1", text).splitlines():
-        if match := re.fullmatch(r'(?i)\*include\s*,\s*input\s*=\s*"?(.*?)"?', line := line.strip()):
+        if match := _INPUT.match(line := line.strip()):
+            if match[1].upper() != "INCLUDE":  # The file holds this keyword's rows.
+                yield line
             if depth == MAX_INCLUDE_DEPTH:
                 raise ValueError(f"*INCLUDE is over the limit of {MAX_INCLUDE_DEPTH} levels")
-            with naming(match[1]):
-                included = decode(read_bytes(path.parent / match[1]))
+            with naming(name := match[2].strip().strip('"').replace("\\", "/")):
+                included = decode(read_bytes(path.parent / name))
             yield from _lines(path, included, depth + 1)
         elif line and not line.startswith("**"):
             yield line

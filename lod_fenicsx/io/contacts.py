@@ -13,20 +13,17 @@ REACH = 2e-3  # Of a cell's height: how far from a facet other cells are looked 
 def notes_on_contacts(mesh: Mesh, has_doubled_nodes: bool) -> list[str]:
     """Doubled nodes have a note of their own. Collective."""
     outer, inner, sources = (np.concatenate(mesh.comm.allgather(each)) for each in _probes(mesh))
-    is_covered = _in_other_cells(mesh, outer, sources)
-    outer, inner = outer[is_covered], inner[is_covered]
-    if not len(outer):
-        return []
-    overlaps = _in_other_cells(mesh, inner, sources[is_covered])
+    overlaps = _in_other_cells(mesh, inner, sources)
+    touches = _in_other_cells(mesh, outer, sources) & ~overlaps
     places, notes = (outer + inner) / 2, []
     if overlaps.any():
         notes.append(
             f"parts of the mesh overlap, as at {_first(places[overlaps])}, and are not joined there, so both "
             "count and nothing flows between them; cut one out of the other (in Gmsh, by BooleanFragments)"
         )
-    if not (overlaps.all() or has_doubled_nodes):
+    if touches.any() and not has_doubled_nodes:
         notes.append(
-            f"parts of the mesh touch with nodes that do not match, as at {_first(places[~overlaps])}, so "
+            f"parts of the mesh touch with nodes that do not match, as at {_first(places[touches])}, so "
             "nothing flows between them there; unless that is a crack, mesh them together (in Gmsh, by "
             "BooleanFragments)"
         )
@@ -62,5 +59,5 @@ def _in_other_cells(mesh: Mesh, points: np.ndarray, sources: np.ndarray) -> np.n
 
 def _first(points: np.ndarray) -> str:
     """The same on any number of ranks."""
-    points = points.round(6 - int(np.log10(abs(points).max(initial=1e-100)))) + 0
+    points = points.round(max(2, 6 - int(np.log10(abs(points).max(initial=1e-100))))) + 0
     return spell_point(points[np.lexsort(points.T[::-1])[0]])

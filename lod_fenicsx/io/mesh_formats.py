@@ -86,6 +86,10 @@ def _read_with_meshio(path: Path, content: bytes) -> Any:
     kind = suffix(path)
     if kind == ".vtk" and not re.search(rb"(?im)^BINARY", content[:1000]):
         content = decode(content).encode()
+    if kind == ".vtk":
+        content += b"\n"  # Gmsh ends its binary files without one.
+    if _MESHIO[kind] == "nastran":
+        content = _bulk_data(decode(content).upper()).encode()
     if kind == ".vtu" and content.count(b"<Piece") > 1:
         raise ValueError(
             "the file holds a mesh in several pieces; merge them, as ParaView's Clean to Grid does"
@@ -101,6 +105,16 @@ def _read_with_meshio(path: Path, content: bytes) -> Any:
             raise ValueError(
                 f"meshio finds it damaged, or cannot read its kind of cells ({error!r})"
             ) from None
+
+
+def _bulk_data(text: str) -> str:
+    """meshio needs BEGIN BULK, which Gmsh leaves out, and would pass over what is included."""
+    bulk = text.rpartition("BEGIN BULK")[2]
+    if re.search(r"(?m)^INCLUDE\b", bulk):
+        raise ValueError("INCLUDE is not read; write the mesh with all its nodes and elements in place")
+    if not re.search(r"(?m)^GRID\b", bulk):
+        raise ValueError("this is not a Nastran mesh: it has no GRID")
+    return "BEGIN BULK\n" + bulk
 
 
 def _read_medit(text: str) -> MeshContent:
@@ -130,6 +144,8 @@ def _read_medit(text: str) -> MeshContent:
 
 
 def _from_meshio(mesh: Any) -> MeshContent:
+    if np.any(mesh.point_data.get("nastran:ref", 0)):
+        raise ValueError("nodes in local systems of coordinates are not read; write them in the basic one")
     blocks = [CellBlock(cells.type, np.asarray(cells.data, np.int64)) for cells in mesh.cells]
     values = {
         name: [np.asarray(part, float).reshape(len(block.nodes), -1) for part, block in zip(parts, blocks)]

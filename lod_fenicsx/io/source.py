@@ -80,7 +80,8 @@ def times(shape: Iterable[int]) -> str:
 
 
 def spell_point(point: Iterable[float]) -> str:
-    return "(" + ", ".join(f"{x:g}" for x in point) + ")"
+    """Coordinates on a map need more than six digits."""
+    return "(" + ", ".join(f"{x:g}" if abs(x) < 1e4 else f"{x:.9g}" for x in point) + ")"
 
 
 def listing(items: Iterable[object], most: int = 20) -> str:
