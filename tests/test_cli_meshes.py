@@ -295,3 +295,24 @@ def test_a_binary_vtk_file_may_end_with_its_last_value(save, folder):
     path = folder / save("a.vtk", meshio.Mesh(points, [("quad", cells)], cell_data=data), "vtk42")
     on_root(COMM, lambda: path.write_bytes(path.read_bytes().removesuffix(b"\n")))
     assert list(lod.read_mesh(path).cell_groups) == [1, 2]
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_twisted_and_flat_cells_are_named_with_a_place(save, dim):
+    cell = joined(boxes([0] * dim, [1] * dim, [1] * dim))
+    nodes = cell.cells[0].data
+    nodes[0, [0, 1]] = nodes[0, [1, 0]]
+    with pytest.warns(UserWarning) as caught:
+        lod.read_mesh(save("a.vtu", cell))
+    assert "1 cells are twisted or not convex, as at (0.5, 0.5" in str(caught[0].message)
+    points = np.vstack([np.zeros(dim), np.eye(dim), np.full(dim, 1 / dim)])
+    simplices = [("triangle" if dim == 2 else "tetra", [np.arange(dim + 1), np.arange(1, dim + 2)])]
+    with pytest.raises(ValueError, match="1 cells have no volume"):
+        lod.read_mesh(save("a.vtu", meshio.Mesh(points, simplices)))
+
+
+def test_cells_that_meshio_passes_over_leave_no_hole(save, folder):
+    path = folder / save("a.vtu", joined(boxes([0, 0], [2, 1], [2, 1])), binary=False)
+    text = on_root(COMM, path.read_text)
+    with pytest.raises(ValueError, match="1 cells are of kinds that meshio cannot read"):
+        lod.read_mesh(save("b.vtu", text.replace("\n9\n9\n", "\n9\n6\n")))

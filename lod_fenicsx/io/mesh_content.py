@@ -104,10 +104,10 @@ def collect(
     cells = renumbered[cells]
     points = _flatten(points[used], cells[:, topology[1]], dim)
     doubled = _note_on_doubled_nodes(points, cells[:, topology[1]])
-    folds = (
-        _note_on_folds(points, cells[:, :corners], topology[dim - 1]) if points.shape[1] == dim > 1 else []
-    )
-    notes = notes + doubled + folds
+    notes = notes + doubled
+    if points.shape[1] == dim > 1:
+        twists = _note_on_twists(points, cells[:, :corners], topology[1])
+        notes += _note_on_folds(points, cells[:, :corners], topology[dim - 1]) or twists
     if kind in _COMPLETED:
         points, cells = _with_centres(points, cells, topology)
     return MeshContent(cell, order, points, cells, members, names, cell_values, notes, bool(doubled))
@@ -232,6 +232,26 @@ def _note_on_folds(points: np.ndarray, cells: np.ndarray, facets: list[list[int]
     return [
         f"cells overlap where the mesh folds over, at {is_folded.sum():,} facets, as at "
         f"{spell_point(x[is_folded][0].mean(axis=0))}; mesh again without inverted cells"
+    ]
+
+
+def _note_on_twists(points: np.ndarray, cells: np.ndarray, edges: list[list[int]]) -> list[str]:
+    """The volume that a corner's edges span has one sign in a sound cell. Cells without any are refused."""
+    is_simplex, volumes = cells.shape[1] == points.shape[1] + 1, []
+    for corner in range(1 if is_simplex else cells.shape[1]):
+        own = np.array(sorted((edge for edge in edges if corner in edge), key=np.ptp))
+        sides = points[cells[:, own[:, 1]]] - points[cells[:, own[:, 0]]]
+        spanned = np.linalg.det(sides)
+        volumes.append(spanned * (abs(spanned) > 1e-14 * np.linalg.norm(sides, axis=2).prod(axis=1)))
+    least, most = np.min(volumes, axis=0), np.max(volumes, axis=0)
+    if len(flat := cells[(least == 0) & (most == 0)]):
+        place = spell_point(points[flat[0]].mean(axis=0))
+        raise ValueError(f"{len(flat):,} cells have no volume, as at {place}; mesh again without flat cells")
+    if not len(twisted := cells[(least < -ROUNDING * most) & (most > -ROUNDING * least)]):
+        return []
+    return [
+        f"{len(twisted):,} cells are twisted or not convex, as at "
+        f"{spell_point(points[twisted[0]].mean(axis=0))}; check the order of their nodes, or mesh again"
     ]
 
 

@@ -100,11 +100,19 @@ def _read_with_meshio(path: Path, content: bytes) -> Any:
         copy = Path(folder, path.name.lower().removesuffix(".gz"))  # meshio needs a real file.
         copy.write_bytes(content)
         try:
-            return getattr(meshio, _MESHIO[kind]).read(str(copy))
+            mesh = getattr(meshio, _MESHIO[kind]).read(str(copy))
         except (meshio.ReadError, ValueError, RuntimeError, KeyError) as error:
             raise ValueError(
                 f"meshio finds it damaged, or cannot read its kind of cells ({error!r})"
             ) from None
+    # meshio passes over the kinds of cells that it does not know.
+    stated = re.search(rb"""NumberOfCells\s*=\s*["']\s*(\d+)""", content) if kind == ".vtu" else None
+    if stated and (lost := int(stated[1]) - sum(map(len, mesh.cells))) > 0:
+        raise ValueError(
+            f"{lost:,} cells are of kinds that meshio cannot read, such as voxels and strips; "
+            "convert them, as ParaView's Tetrahedralize does"
+        )
+    return mesh
 
 
 def _bulk_data(text: str) -> str:
