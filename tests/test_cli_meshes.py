@@ -316,3 +316,12 @@ def test_cells_that_meshio_passes_over_leave_no_hole(save, folder):
     text = on_root(COMM, path.read_text)
     with pytest.raises(ValueError, match="1 cells are of kinds that meshio cannot read"):
         lod.read_mesh(save("b.vtu", text.replace("\n9\n9\n", "\n9\n6\n")))
+
+
+@pytest.mark.parametrize("conditions", ["fixed", "linear", "periodic"])
+def test_a_unit_cell_may_have_a_rounded_face(save, capsys, conditions):
+    square = joined(boxes([0, 0], [1, 1], [4, 4]))
+    square.points[-3:, 0] -= 1e-3
+    line = f"upscale {save('a.vtu', square)} --material 2 --conditions {conditions}"
+    found = summary_or_error(capsys, line.split())
+    assert found["tensor"] == pytest.approx(2 * np.eye(2), abs=1e-8) and not found["warnings"]

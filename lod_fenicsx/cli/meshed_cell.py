@@ -4,8 +4,8 @@ from argparse import Namespace
 
 import numpy as np
 import ufl
-from dolfinx import fem
-from dolfinx.mesh import exterior_facet_indices, meshtags
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh, entities_to_geometry, exterior_facet_indices, meshtags
 from mpi4py import MPI
 
 from .. import read_mesh, refine
@@ -19,6 +19,7 @@ from ..upscaling.solids import Solid, solid_of_mesh
 from ..upscaling.unit_cell import UnitCell
 from .console import Report
 from .meshes import Assignments, assigned
+from .model import face_facets
 
 
 class MeshedCell:
@@ -82,6 +83,7 @@ class MeshedCell:
             raise ValueError(
                 f"{path}: a unit cell is an area or a volume, not {self.dim}D cells in {mesh.geometry.dim}D"
             )
+        _flatten_faces(mesh)
         is_met = facets_on_faces(mesh, exterior_facet_indices(mesh.topology)).any(axis=1)
         if not mesh.comm.allreduce(1 * is_met, MPI.SUM).all():
             raise ValueError(
@@ -112,3 +114,15 @@ class MeshedCell:
                 )
             is_needed = next(iter(self.values.values())) != 0
         return labels
+
+
+def _flatten_faces(mesh: Mesh) -> None:
+    """Put nodes that were rounded off the faces of the bounding box back on them."""
+    dim = mesh.topology.dim
+    for axis, places in enumerate(np.transpose(bounding_box(mesh))):
+        for facets, place in zip(face_facets(mesh, axis, "move their nodes onto it"), places):
+            marks = la.vector(mesh.geometry.index_map())
+            marks.array[entities_to_geometry(mesh, dim - 1, facets)] = 1
+            marks.scatter_reverse(la.InsertMode.add)
+            marks.scatter_forward()
+            mesh.geometry.x[marks.array > 0, axis] = place

@@ -80,6 +80,18 @@ class Diffusion:
 
 
 def end_facets(mesh: Mesh, axis: int) -> list[np.ndarray]:
+    """Those that `--flow` holds."""
+    ends = face_facets(mesh, axis, "give --dirichlet on its group")
+    for facets, corner in zip(ends, bounding_box(mesh)):
+        if not mesh.comm.allreduce(len(facets)):
+            raise ValueError(
+                f"the mesh has no flat face at {'xyz'[axis]} = {corner[axis]:g} for --flow; "
+                "give --dirichlet, --neumann or --robin"
+            )
+    return ends
+
+
+def face_facets(mesh: Mesh, axis: int, remedy: str) -> list[np.ndarray]:
     """Those on the two faces of the bounding box across an axis."""
     dim, x, ends = mesh.topology.dim, mesh.geometry.x, []
     mesh.topology.create_connectivity(dim - 1, dim)
@@ -97,14 +109,10 @@ def end_facets(mesh: Mesh, axis: int) -> list[np.ndarray]:
         place = f"{'xyz'[axis]} = {corner[axis]:g}"
         gaps = abs(on_facets[..., axis] - corner[axis]).max(axis=1)
         ends.append(facets[gaps <= FLAT * sizes])
-        if not mesh.comm.allreduce(len(ends[-1])):
-            raise ValueError(
-                f"the mesh has no flat face at {place} for --flow; give --dirichlet, --neumann or --robin"
-            )
         if count := mesh.comm.allreduce(np.count_nonzero((gaps > FLAT * sizes) & (gaps <= doubtful))):
             warnings.warn(
                 f"The face at {place} is not flat: {count:,} facets lie just off it, and let nothing "
-                "through. If they belong to it, give --dirichlet on its group.",
+                f"through. If they belong to it, {remedy}.",
                 stacklevel=1,
             )
     return ends
