@@ -244,10 +244,11 @@ def test_the_user_picks_the_bound_that_is_written(run, folder):
     [
         ("MULTPV\n16*50 /\n", "no PORO.*input's MULTPV"),
         ("PORO\n16*0.2 /\nEDIT\nMULTIREG\nPORV 5 1 M /\n/\n", "no PORO.*input's PORO, PORV"),
+        ("EDIT\nDEPTH\n16*900 /\n", "depths are not used"),
         ("PORO\n-999 15*0.2 /\n", "PORO is out of its range in 1 active cells, such as -999"),
         ("PORO\n16*0.01 /\nNTG\n16*80 /\nACTNUM\n0 15*1 /\n", "NTG is out of its range in 15"),
     ],
 )
-def test_a_pore_volume_that_is_lost_or_absurd_is_named(run, more, message):
+def test_what_is_lost_or_absurd_in_the_coarse_deck_is_named(run, more, message):
     found = run(BOXES + "PERMX\n16*1 /\n" + more, "upscale --to 1 1 1 --output b.grdecl")
     assert re.search(message, " ".join(found["warnings"]))

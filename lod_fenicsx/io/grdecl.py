@@ -22,6 +22,7 @@ _NOT_USED = {
     ),
     "the permeability's full tensor is not used": r"PERM[XYZ][XYZ]",
     "changes to the corner points are not used": r"(ADD|EQL)ZCORN",
+    "changes to the cells' depths are not used": r"DEPTH",
 }
 _RADIAL = r"RADIAL|SPIDER|INRAD|DRV?|DTHETAV?"
 _CLOSING_SLASH = re.compile(r"/(?<![^\s\d'.]/)[ \t]*(--.*)?$", re.MULTILINE)
