@@ -132,7 +132,7 @@ class Solver:
 
     def in_use(self) -> Method:
         """The method, with a warning if it has an old coefficient."""
-        if not self._has_warned and not self.method.setting.is_current():
+        if not self.method.setting.is_current() and not self._has_warned:
             self._has_warned = True
             warn(
                 "The coefficient has changed, and the space still has the old one. Call update to follow it."

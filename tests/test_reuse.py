@@ -221,8 +221,10 @@ def test_a_moved_mesh_is_refused():
     case = Diffusion()
     space = case.space(layers=0)
     case.fine.geometry.x[:] *= 2
-    with raises_on_all_ranks(ValueError, "has moved"):
-        space.update()
+    uses = lambda: space.solve(case.L), lambda: space.query([case.L], [case.L]), space.update
+    for use in uses:
+        with raises_on_all_ranks(ValueError, "has moved"):
+            use()
 
 
 @pytest.mark.slow

@@ -138,7 +138,8 @@ class Setting:
             self.pair.coefficient = coefficient
 
     def is_current(self) -> bool:
-        """Whether the forms still have the values that were last read."""
+        """Whether the forms still have the values that were last read. A moved mesh is refused."""
+        self.problem.check_unmoved()
         return not self.mesh.is_anywhere([*map(values_stamp, self._forms)] != self._values)
 
     def scheme(self, operator: Interpolation, source_degree: int | None) -> Scheme:
