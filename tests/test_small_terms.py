@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import CellType, create_unit_square
 from one_mesh import Case, jittered, whole
 from problems import COMM, interpolated, nested_pair
 from random_problems import FEW, Body, check
@@ -51,6 +52,17 @@ def test_all_that_a_well_gives_leaves_through_a_weak_reaction(kind):
     assert problem.space.query([well], [(0.8, 0.8)], tolerance=1e-6)([1]) == pytest.approx([1e11], rel=1e-6)
     with pytest.warns(UserWarning, match="weak"):
         problem.space.query([well], [(0.8, 0.8)])
+
+
+@pytest.mark.parametrize("options", [{}, {"subdomains": 4, "tolerance": 1e-6}, {"layers": 1}])
+def test_a_leak_that_is_too_weak_to_change_the_matrix_is_followed(options):
+    domain = create_unit_square(COMM, 24, 24, CellType.quadrilateral)
+    V, leak = fem.functionspace(domain, ("Lagrange", 1)), fem.Constant(domain, 0.0)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + leak * u * v) * ufl.dx
+    problem = lod.LinearProblem(a, v * ufl.dx, **options)
+    for leak.value in (1e-14, 2e-14, 1e-10, 1.0001e-10):
+        assert whole(problem.solve()) * leak.value == pytest.approx(1, rel=1e-6)
 
 
 def test_an_estimate_sees_a_wrong_level_under_a_weak_reaction():

@@ -123,14 +123,19 @@ class NullSpace:
         for the round-off that is left of it.
         """
         mesh, free = self._mesh, np.where(self._fixed, 0, load)
-        largest = max(mesh.comm.allgather(np.abs(free).max(initial=0)))
-        if not mesh.is_anywhere(np.any(np.abs(mesh.add(free)) > 1e-12 * largest)):
+        if not mesh.is_anywhere(np.any(np.abs(mesh.add(free)) > 1e-12 * self._largest(load))):
             return load - free
         return self.less_sink(load)
 
     def less_sink(self, load: np.ndarray) -> np.ndarray:
         """The same for a residual, of which even the least counts."""
         return load - self.load(self.totals(load)) if self.size else load
+
+    def remainder(self, load: np.ndarray) -> np.ndarray:
+        """The same with its copies added up, which may be far larger. Mere round-off counts as nothing."""
+        mesh = self._mesh
+        rest = mesh.split(mesh.add(self.less_sink(self.less_sink(load))))  # The first leaves its round-off.
+        return rest * mesh.is_anywhere(np.any(np.abs(rest[~self._fixed]) > 1e-14 * self._largest(load)))
 
     def normalised(self, u: np.ndarray) -> np.ndarray:
         """A function less its mean, or its rigid motion."""
@@ -171,6 +176,9 @@ class NullSpace:
             pivots = (pivots / np.linalg.norm(pivots, axis=0).clip(1e-300))[:, part]
             rest -= pivots * np.sum(pivots * rest, axis=0)
         return marks
+
+    def _largest(self, load: np.ndarray) -> float:
+        return max(self._mesh.comm.allgather(np.abs(load[~self._fixed]).max(initial=0)))
 
     def _sums(self, rows: np.ndarray, part: np.ndarray | None = None) -> np.ndarray:
         sums = [np.bincount(self.parts.part if part is None else part, row, self.parts.count) for row in rows]

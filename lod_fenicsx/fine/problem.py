@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..runtime.matrices import Matrices
 from ..runtime.rows import starts_of
 from ..runtime.versions import page_stamps, stamp
 from .assembler import Assembler, FollowedForm, Load
@@ -88,10 +89,13 @@ class FineProblem:
         summaries["least"][places] = np.minimum.reduceat(diagonal, starts)
         summaries["largest"][places] = np.maximum.reduceat(diagonal, starts)
         summaries["stamp"][places] = page_stamps(blocks.entries.table, places)
+        reactions = np.array([load.vector() for load in self._reactions])
+        if len(reactions):  # A weak one can change without changing a bit of the matrix.
+            by_dofs = Matrices.side_by_side(reactions, mesh.dof_starts)
+            summaries["stamp"][places] += 2 * by_dofs.stamps()[places]
         summaries = mesh.ownership.gather(summaries)
         if old and np.array_equal(summaries["stamp"], old.stamps):
             return old
-        reactions = np.array([load.vector() for load in self._reactions])
         return Stiffness(self.fixed, self.motions, blocks, summaries, reactions)
 
     def _negative_springs(self) -> list[int]:

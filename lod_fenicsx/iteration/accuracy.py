@@ -93,10 +93,8 @@ class FineSolver:
         """From functions that have the right Dirichlet values, in place."""
         reports, balanced = [], loads
         if stiffness.weak.size:  # No factor resolves these motions. They are found apart, from the loads.
-            mesh, weak = stiffness.mesh, stiffness.weak
-            # What is left of a load may be far smaller than its copies, unless they are added up.
-            balanced = np.array([mesh.split(mesh.add(weak.less_sink(load))) for load in loads])
-            u[:] = [*map(weak.normalised, u)]
+            balanced = np.array([*map(stiffness.weak.remainder, loads)])
+            u[:] = [*map(stiffness.weak.normalised, u)]
         for first in range(0, len(loads), BLOCK):
             system = self.systems.best(stiffness, max(expected, len(loads) - first))
             rows = slice(first, first + BLOCK)
