@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import create_unit_square
 from one_mesh import Case, islands, jittered
 from problems import COMM, distance, raises_on_all_ranks
 
@@ -220,3 +221,16 @@ def test_a_new_version_of_pages_leaves_the_old_one_as_it_was(changed):
         new[i][:] = -1
     assert old.joined().tolist() == [0, 1, 2, 3, 4, 5]
     assert new.joined().tolist() == ([0, 1, -1, -1, -1, 5] if changed == [1] else [-1] * 6)
+
+
+@pytest.mark.parametrize("penalty", [1e10, 1e30])
+@pytest.mark.parametrize("options", [{}, {"layers": 1, "tolerance": 1e-6}])
+def test_a_penalty_that_holds_all_the_energy_does_not_hide_the_error_inside(penalty, options):
+    V = fem.functionspace(create_unit_square(COMM, 32, 32), ("Lagrange", 1))
+    u, v, plane = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    plane.interpolate(lambda x: 2 + x[0] - x[1])
+    held = fem.Constant(V.mesh, penalty) * v
+    a = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx + u * held * ufl.ds
+    problem = lod.LinearProblem(a, plane * held * ufl.ds, subdomains=12, **options)
+    assert COMM.allreduce(np.abs(problem.solve().x.array - plane.x.array).max(), max) < 3e-5
+    assert problem.space.convergence.iterations > 0

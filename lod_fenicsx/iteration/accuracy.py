@@ -13,6 +13,9 @@ from .correction import Correction
 from .systems import Direct, System
 
 SAFETY = 1.25
+# A penalty or a stiff zone may hold nearly all the energy, and hide the error elsewhere. So that at the nodes
+# must also fall, to so many tolerances of the solution's range.
+AT_NODES = 10
 BLOCK = 12  # So many loads are solved together. More would take memory, and save no more time.
 FLOOR = 1e-11  # No direct solve is tried for an error that round-off has left below this.
 EPSILON = float(np.finfo(float).eps)
@@ -100,6 +103,9 @@ class FineSolver:
             rows = slice(first, first + BLOCK)
             with self._monitor.phase("direct solve" if isinstance(system, Direct) else "iteration"):
                 reports += self._improve(system, balanced[rows], u[rows], tolerance, is_cold)
+                if stiffness.contrast > 1 / EPSILON and not isinstance(system, Direct):
+                    # Beside such a penalty, the first steps overshoot so far that their round-off stays.
+                    self._improve(self.systems.best(stiffness), balanced[rows], u[rows], tolerance, False)
         for load, each in zip(loads, u):
             each[:] = stiffness.settled(load, each)
         return u, reports
@@ -139,11 +145,17 @@ class FineSolver:
         size = correction.measure()
         (norm, variation), steps, first_steps = norms(), np.zeros(len(u), int), correction.steps.sum()
         initial = np.sqrt(np.abs(size**2 - correction.found_at_once)) if is_cold else size
-        if not is_cold and np.all((SAFETY * size <= tolerance * variation) | (norm == 0)):
+        is_near = not is_cold and np.all((SAFETY * size <= tolerance * variation) | (norm == 0))
+        if is_near and np.max(correction.peaks(u)) <= AT_NODES * tolerance:
             return _reports(initial, size, norm, steps)
+
+        def is_enough() -> np.ndarray:
+            is_small = correction.rest <= targets
+            return is_small & (correction.peaks(u)[1] <= AT_NODES * tolerance) if is_small.any() else is_small
+
         while True:
             targets = np.maximum(tolerance * variation / SAFETY, 1e-16 * norm)
-            correction.run(lambda: correction.rest <= targets)  # noqa: B023
+            correction.run(is_enough)
             if correction.steps.sum() != first_steps:
                 norm, variation = norms()
             u += correction.functions()

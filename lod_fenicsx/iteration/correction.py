@@ -4,11 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
+from mpi4py import MPI
 
 from .systems import Direct, System, TwoLevel
 
 FIRST_STEPS = 3  # They find the lower end of the preconditioned spectrum, on which the estimate rests.
 LOWEST = 0.5  # That end is taken to be no higher than this.
+FLAT = 1e-8  # A constant counts as having this share of itself as its range.
 
 
 class Correction:
@@ -48,6 +50,21 @@ class Correction:
     def rest(self) -> np.ndarray:
         """An estimate from above of the energy norm of the rest of e: the root of rᵀz over `lowest`."""
         return np.sqrt(np.abs(self._rho / self.lowest))
+
+    def peaks(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The largest value of the part of e that has been found, and about that of the rest.
+
+        They are shares of the range of u + e, for rows of broken u, on the unknowns and the Dirichlet dofs.
+        """
+        system, unknowns = self._system, self._system.unknowns
+        sums = np.hstack([u[:, unknowns.copies] + self._values[:, unknowns.at], u[:, system.stiffness.fixed]])
+        rest = self._directions / self.lowest if isinstance(system, TwoLevel) else np.zeros((len(u), 1))
+        rows = sums, -sums, np.abs(self._values), np.abs(rest)
+        largest = np.array([each.max(axis=1, initial=-np.inf) for each in rows])
+        unknowns.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        ranges = largest[0] + largest[1] + FLAT * largest[:2].max(axis=0)
+        found, left = np.divide(largest[2:], ranges, out=np.zeros((2, len(u))), where=ranges > 0)
+        return found, left
 
     def run(self, is_enough: Callable[[], np.ndarray]) -> None:
         while True:
