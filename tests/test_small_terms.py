@@ -65,6 +65,17 @@ def test_a_leak_that_is_too_weak_to_change_the_matrix_is_followed(options):
         assert whole(problem.solve()) * leak.value == pytest.approx(1, rel=1e-6)
 
 
+@pytest.mark.parametrize("leak", [1e-13, 1e-10])
+def test_a_nearly_insulated_body_heats_up_at_the_rate_of_its_source(leak):
+    case = Case(jittered(n=16), dirichlet=None)
+    a, source = case.a + fem.Constant(case.mesh, leak) * case.u * case.v * ufl.ds, case.v * ufl.dx
+    space = lod.MultiscaleSpace(a, mass=case.u * case.v * ufl.dx, max_eigenvalue=50.0, subdomains=9)
+    model, times = space.model([source], [(0.3, 0.6)]), np.linspace(0, 0.1, 6)
+    assert model.heat(times, lambda t: [1]).outputs[:, 0] == pytest.approx(times, abs=1e-5)
+    warm = model.heat(times, lambda t: [1], interpolated(case.mesh, lambda x: 293 + 0 * x[0]))
+    assert warm.outputs[:, 0] - 293 == pytest.approx(times, abs=1e-5)
+
+
 def test_an_estimate_sees_a_wrong_level_under_a_weak_reaction():
     body = Body(SCALAR, 8, reaction=1e-13).load()
     space = lod.MultiscaleSpace(body.a)

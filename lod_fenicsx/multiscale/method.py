@@ -160,8 +160,8 @@ class Method:
         with self.monitor.phase("patches"):
             return self.bases.sweep(condensation, requests)
 
-    def responses(self, follows: bool = False) -> Responses:
-        return Responses(self.mesh, self.scheme, self.layers, follows)
+    def responses(self, follows: bool = False, has_ambient: bool = True) -> Responses:
+        return Responses(self.mesh, self.scheme, self.layers, follows, has_ambient)
 
     def solve(
         self,

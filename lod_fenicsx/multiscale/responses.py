@@ -36,10 +36,14 @@ def stack(vectors: dict[int, dict[int, np.ndarray]]) -> BrokenRows:
     return total([BrokenRows(homes, keys, values)])
 
 
-def input_job(condensation: Condensation, scheme: Scheme, inputs: Inputs) -> Job:
+def input_job(condensation: Condensation, scheme: Scheme, inputs: Inputs, has_ambient: bool = True) -> Job:
     """The liftings, with L_T less what the Dirichlet values themselves put on T."""
     loads, data = inputs
-    ambient = ambient_values(condensation.stiffness, loads, data) if scheme.lacks_constants else None
+    ambient = (
+        ambient_values(condensation.stiffness, loads, data)
+        if has_ambient and scheme.lacks_constants
+        else None
+    )
     if ambient and len(ambient.keys):
         seeds = _liftings_around(condensation, scheme, data, ambient)
     else:
@@ -114,16 +118,18 @@ class Responses:
     Call `job`, give that to a sweep, and its result to `finish`.
     """
 
-    def __init__(self, mesh: Decomposition, scheme: Scheme, layers: int | None, follows: bool) -> None:
+    def __init__(
+        self, mesh: Decomposition, scheme: Scheme, layers: int | None, follows: bool, has_ambient: bool = True
+    ) -> None:
         """Unless it `follows` changes, or with patches that cover the domain, all pieces are one."""
-        self._mesh, self._scheme, self._layers = mesh, scheme, layers
+        self._mesh, self._scheme, self._layers, self._has_ambient = mesh, scheme, layers, has_ambient
         has_pieces = follows and layers is not None
         self._patches = mesh.neighbours.patches(np.array(mesh.owned), layers) if has_pieces else None
         self._versions = Versions[BrokenRows](small_change=1)
 
     def job(self, condensation: Condensation, inputs: Inputs) -> Job:
         """The part of the work whose result is not known."""
-        self._whole = input_job(condensation, self._scheme, inputs)
+        self._whole = input_job(condensation, self._scheme, inputs, self._has_ambient)
         self._stamps = self._centre_stamps(condensation)
         self._pieces, self._stale = self._versions.nearest(self._stamps)
         spacing = 0 if self._patches is None else _INPUTS

@@ -19,6 +19,7 @@ from .pencils import SparsePencil
 from .system import StateSpace
 
 ROUGH = 0.1  # The tolerance of a function that enriches the basis. Its square is the energy that is missed.
+LEAST_SHARE = 1e-11  # of the terms that cancel in the energy of a constant
 SOLVES = 24  # An estimate needs about so many.
 
 
@@ -42,7 +43,12 @@ def ansatz_and_system(
     is_load = np.append(~np.isin(np.arange(len(entries)), list(input_list.conditions)), [False, False])
     is_flow = np.isin(np.arange(output_list.count), list(output_list.flows))
 
-    requests = [Request(method.responses(), each) for each in (terminals.inputs, terminals.adjoints)]
+    # Under a very weak reaction, a load's steady level is so far off that its round-off would swamp a run.
+    has_ambient = method.stiffness.weak_share > LEAST_SHARE
+    requests = [
+        Request(method.responses(has_ambient=has_ambient), each)
+        for each in (terminals.inputs, terminals.adjoints)
+    ]
     responses, mass = method.complete(requests), method.setting.mass
     assert mass is not None
     with method.monitor.phase("model"):
