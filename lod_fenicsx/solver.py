@@ -31,6 +31,7 @@ from .runtime.parallel import warn
 from .runtime.petsc import Options
 
 ROUND_OFF = 5e-4  # of a solution's energy, if its terms round at random. It is some 30 times the error.
+PENALTY = 1e14  # From this contrast on, the little of a penalty's energy that patches miss spoils the rest.
 
 
 class Auto(Enum):
@@ -166,6 +167,11 @@ class Solver:
         u, reports = solve_within(method, loads, data, tolerance, rhs_correction, responses, builds_basis)
         if reports:
             self.convergence = worst_of(reports)
+        elif stiffness.reacts and stiffness.contrast > PENALTY:
+            warn(
+                "If the form's largest terms are a penalty, the multiscale solution may be far off away from "
+                "it. Give a `tolerance`, or impose those values by `bcs`."
+            )
         warn_of_round_off(max(map(stiffness.round_off, u)), stiffness.mesh.fine_dofs, tolerance)
         return u
 

@@ -234,3 +234,6 @@ def test_a_penalty_that_holds_all_the_energy_does_not_hide_the_error_inside(pena
     problem = lod.LinearProblem(a, plane * held * ufl.ds, subdomains=12, **options)
     assert COMM.allreduce(np.abs(problem.solve().x.array - plane.x.array).max(), max) < 3e-5
     assert problem.space.convergence.iterations > 0
+    if penalty > 1e16:
+        with pytest.warns(UserWarning, match="penalty"):
+            problem.space.solve(plane * held * ufl.ds)
