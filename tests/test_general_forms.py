@@ -61,6 +61,15 @@ def test_a_loose_tolerance_is_met_near_a_resonance_in_fewer_steps():
     assert 0 < steps[0] < steps[1]
 
 
+@pytest.mark.parametrize(("b", "tolerance"), [((-13, -5), 1e-6), ((-16, -16), 1e-3), ((-12, 0), 1e-3)])
+def test_the_tolerance_is_met_where_a_flow_amplifies_the_residual(b, tolerance):
+    """The flow enters through insulated walls, so the solution grows exponentially towards them."""
+    case = Transport(b, contrast=1, cell="triangle", where=left)
+    problem = case.problem(subdomains=30, tolerance=tolerance)
+    assert case.miss(problem.solve()) < tolerance
+    assert problem.space.convergence.iterations
+
+
 def eigenvalue(n, *waves):
     """Of bilinear elements on the unit square."""
     cosines = np.cos(np.pi * np.array(waves) / n)

@@ -17,7 +17,7 @@ type Map = Callable[[np.ndarray], np.ndarray]
 
 PREFIX = "default_lod_krylov_"
 SAFETY = 2
-FIRST_STEPS = 3  # They find the eigenvalue nearest to zero, on which the estimate rests.
+FIRST_STEPS = 3  # They find the least singular value, on which the estimate rests.
 TRIAL_STEPS = 20  # From then on, the steps so far tell how many there will be.
 SPEED_UP = 1.5  # Later steps may gain so much more than those.
 SHORT, LONG = 50, 400  # steps between restarts. Waves need long runs, if their vectors fit in memory.
@@ -74,7 +74,8 @@ class _Cycle:
 class Krylov:
     """One solve, with a preconditioner that takes a broken load to a broken function.
 
-    The error is the preconditioned residual over the preconditioned matrix's eigenvalue nearest to zero.
+    The error is the preconditioned residual over the preconditioned matrix's least singular value.
+    Its eigenvalues would not do: a flow amplifies a residual far more than they tell.
     """
 
     def __init__(
@@ -128,7 +129,7 @@ class Krylov:
                 pc.setType("python")
                 pc.setPythonContext(context)
             ksp.setOperators(matrix)
-            ksp.setComputeEigenvalues(True)
+            ksp.setComputeSingularValues(True)
             ksp.setConvergenceTest(self._test, (run, work))
             ksp.solve(b, x)
             self._steps += ksp.getIterationNumber()
@@ -164,10 +165,10 @@ class Krylov:
         self._found = run.start + function
         if not self._is_definite:
             norm = self._stiffness.energy(self._precondition(self._operator.residual(run.rhs, function)))
-        nearest = min(self._lowest, np.abs(ksp.computeEigenvalues()).min())
-        self._error = SAFETY * norm / nearest if nearest else np.inf
+        least = min(self._lowest, ksp.computeExtremeSingularValues()[1])
+        self._error = SAFETY * norm / least if least else np.inf
         if self._error <= self._stiffness.energy(self._found):  # Until then, it may be by chance.
-            self._lowest = nearest
+            self._lowest = least
         return norm
 
 
