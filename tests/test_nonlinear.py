@@ -277,3 +277,13 @@ def test_a_periodic_laminate_under_a_finite_stretch(subdomains):
     assert stresses[0] == pytest.approx(stresses[1], rel=1e-6)
     on_faces = (u.x.array[2 * boundary_dofs(case.V, side)] for side in (left, right))
     assert np.array_equal(*(np.unique(np.concatenate(COMM.allgather(values))) for values in on_faces))
+
+
+@BOTH_WAYS
+def test_a_membrane_does_not_stick_to_a_stiff_obstacle(subdomains):
+    body = Body(cell="triangle", contrast=1)
+    u, penalty = fem.Function(body.V), body.constant(1e12)
+    pressure = penalty * ufl.min_value(u + 0.02, 0) + 1
+    F = ufl.action(body.diffusion, u) + pressure * body.v * ufl.dx(degree=3)
+    lod.NonlinearProblem(F, u, bcs=body.bcs, subdomains=subdomains, tolerance=1e-3).solve()
+    assert body.error(u, body.newton(F, u)) < 1e-3

@@ -29,6 +29,7 @@ NEGLIGIBLE = 1e-8  # of the point that a solve or a step starts from
 ROUND_OFF, AMPLIFIED = 1e-13, 1e-8  # of the values that a form adds u to, and what a contrast makes of that
 PROBE = 1e-6  # So little of a correction changes the residual as the tangent says, unless it is round-off.
 LEAST_LENGTH, OVERFLOW = 1e-30, 1e100
+JUMP = 1.5  # Near a solution, only a kink changes a diagonal entry by such a factor, as in contact.
 TURNED = -0.9  # The least cosine between a step that turns a body, and the next, which shortens it again
 MOST_SHORT_STEPS = 4  # More show that a bold one has led astray.
 NO_DESCENT = (
@@ -77,6 +78,7 @@ class _Progress:
         short_steps: How many have been shortened.
         has_turned: Whether one has been taken boldly.
         next: The step after the last, if judging that has found it already.
+        has_jumped: Whether the last tangent is far from the one before.
     """
 
     data: np.ndarray
@@ -89,6 +91,7 @@ class _Progress:
     short_steps: int = 0
     has_turned: bool = False
     next: Step | None = None
+    has_jumped: bool = False
 
 
 class Newton:
@@ -144,7 +147,7 @@ class Newton:
             self._progress.next = None
             return step
         try:
-            is_kept = last is not None and last.ratio <= FAST and not is_exact
+            is_kept = last is not None and last.ratio <= FAST and not (is_exact or self._progress.has_jumped)
             step = self._solve(x, residual, is_kept, is_exact)
             if is_kept and step.ratio > SLOW:
                 step = self._solve(x, residual, False, False)
@@ -165,6 +168,8 @@ class Newton:
     def has_converged(self, x: np.ndarray, step: Step) -> bool:
         """Whether x plus its correction is within the tolerance, or as near as round-off lets it come."""
         progress, is_idle = self._progress, not step.size < IDLE * self._progress.least_size
+        if progress.has_jumped and step.ratio < SLOW:  # A penalty that is about to let go keeps it tiny.
+            return False
         ratio = min(step.ratio, 0.95)
         error = step.size * max(1, ratio / (1 - ratio))  # Slow convergence leaves more than a step.
         if error <= self._tolerance * step.norm and (is_idle or self._is_settled(x, step)):
@@ -273,6 +278,11 @@ class Newton:
         miss = self.residual(x + probe) - self.residual(x) - expected
         return self._largest(self._mesh.add(miss)) > self._largest(self._mesh.add(expected)) / 2
 
+    def _is_jump(self, before: np.ndarray) -> bool:
+        """From that diagonal to the tangent's."""
+        lesser, larger = np.sort(np.abs([before, self.tangents.operator.diagonal]), axis=0)
+        return self._mesh.is_anywhere(np.any((larger > JUMP * lesser) & ~self._problem.fixed))
+
     def _largest(self, u: np.ndarray) -> float:
         """It is NaN if some entry is."""
         return float(np.max(self._mesh.comm.allgather(np.abs(u).max(initial=0))))
@@ -284,7 +294,9 @@ class Newton:
     def _solve(self, x: np.ndarray, residual: np.ndarray, keeps_tangent: bool, is_exact: bool) -> Step:
         tangents, gap, last = self.tangents, self.gap(x), self.last
         if not keeps_tangent:
+            before = tangents.operator.diagonal if last else None
             tangents.read()
+            self._progress.has_jumped = before is not None and self._is_jump(before)
 
         def measured(e: np.ndarray) -> Step:
             stiffness = tangents.stiffness
