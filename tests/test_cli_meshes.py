@@ -298,6 +298,7 @@ def test_a_binary_vtk_file_may_end_with_its_last_value(save, folder):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.filterwarnings("ignore:.*overlap")
 def test_twisted_and_flat_cells_are_named_with_a_place(save, dim):
     cell = joined(boxes([0] * dim, [1] * dim, [1] * dim))
     nodes = cell.cells[0].data
@@ -307,7 +308,7 @@ def test_twisted_and_flat_cells_are_named_with_a_place(save, dim):
     assert "1 cells are twisted or not convex, as at (0.5, 0.5" in str(caught[0].message)
     points = np.vstack([np.zeros(dim), np.eye(dim), np.full(dim, 1 / dim)])
     simplices = [("triangle" if dim == 2 else "tetra", [np.arange(dim + 1), np.arange(1, dim + 2)])]
-    with pytest.raises(ValueError, match="1 cells have no volume"):
+    with pytest.warns(UserWarning, match="1 cells have no volume"):
         lod.read_mesh(save("a.vtu", meshio.Mesh(points, simplices)))
 
 

@@ -236,7 +236,7 @@ def _note_on_folds(points: np.ndarray, cells: np.ndarray, facets: list[list[int]
 
 
 def _note_on_twists(points: np.ndarray, cells: np.ndarray, edges: list[list[int]]) -> list[str]:
-    """The volume that a corner's edges span has one sign in a sound cell. Cells without any are refused."""
+    """The volume that a corner's edges span has one sign in a sound cell."""
     is_simplex, volumes = cells.shape[1] == points.shape[1] + 1, []
     for corner in range(1 if is_simplex else cells.shape[1]):
         own = np.array(sorted((edge for edge in edges if corner in edge), key=np.ptp))
@@ -246,7 +246,7 @@ def _note_on_twists(points: np.ndarray, cells: np.ndarray, edges: list[list[int]
     least, most = np.min(volumes, axis=0), np.max(volumes, axis=0)
     if len(flat := cells[(least == 0) & (most == 0)]):
         place = spell_point(points[flat[0]].mean(axis=0))
-        raise ValueError(f"{len(flat):,} cells have no volume, as at {place}; mesh again without flat cells")
+        return [f"{len(flat):,} cells have no volume, as at {place}; mesh again without flat cells"]
     if not len(twisted := cells[(least < -ROUNDING * most) & (most > -ROUNDING * least)]):
         return []
     return [
