@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_vector
+from dolfinx.mesh import create_unit_square
 from general_cases import Body, neo_hookean
 from petsc4py import PETSc
 from problems import COMM, boundary_dofs, grid, ignore_coverage, left, make_mesh, raises_on_all_ranks, right
@@ -235,3 +236,20 @@ def test_a_compressed_solid_at_rest_and_vibrating(frequency, subdomains):
     case.A.x.array[:] *= -1
     with raises_on_all_ranks(ValueError, "negative"):
         problem.solve()
+
+
+@pytest.mark.parametrize("penalty", [1e16, 1e30])
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_a_penalty_does_not_hide_the_error_inside(penalty, is_linear):
+    V = fem.functionspace(create_unit_square(COMM, 32, 32), ("Lagrange", 1))
+    uh, v, plane = fem.Function(V), ufl.TestFunction(V), fem.Function(V)
+    plane.interpolate(lambda x: 2 + x[0] - x[1])
+    u = ufl.TrialFunction(V) if is_linear else uh
+    inside = u.dx(0) + u.dx(1) if is_linear else u**3 - plane**3
+    F = (ufl.dot(ufl.grad(u), ufl.grad(v)) + inside * v) * ufl.dx
+    F += fem.Constant(V.mesh, penalty) * (u - plane) * v * ufl.ds
+    if is_linear:
+        problem = lod.LinearProblem(ufl.lhs(F), ufl.rhs(F), u=uh, subdomains=12)
+    else:
+        problem = lod.NonlinearProblem(F, uh, subdomains=12)
+    assert COMM.allreduce(np.abs(problem.solve().x.array - plane.x.array).max(), max) < 2e-5

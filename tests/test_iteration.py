@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import create_unit_square
+from dolfinx.mesh import create_unit_square, locate_entities_boundary, meshtags
 from one_mesh import Case, islands, jittered
 from problems import COMM, distance, raises_on_all_ranks
 
@@ -237,3 +237,6 @@ def test_a_penalty_that_holds_all_the_energy_does_not_hide_the_error_inside(pena
     if penalty > 1e16:
         with pytest.warns(UserWarning, match="penalty"):
             problem.space.solve(plane * held * ufl.ds)
+        side = meshtags(V.mesh, 1, locate_entities_boundary(V.mesh, 1, lambda x: x[0] < 1e-9), 1)
+        with pytest.warns(UserWarning, match="digits of that flow"):
+            problem.boundary_flow(side, 1)

@@ -36,26 +36,35 @@ class Corrector:
             self._ready, self._lowest, self.amplification = None, np.inf, 1.0
             self._is_direct = not self._can_iterate(operator, stiffness)
             if self._is_direct:
-                self._factorise(operator, stiffness)
+                self.factorise(operator, stiffness)
             self._ready = operator, stiffness
         if not self._is_direct:
             outcome = self._iterate(operator, stiffness, residual, goal)
             if outcome.is_enough:
                 return outcome
-            self._factorise(operator, stiffness)
+            self.factorise(operator, stiffness)
         return self._refine(operator, stiffness, residual, goal)
+
+    def rough(self, operator: Operator, stiffness: Stiffness, residual: np.ndarray) -> np.ndarray:
+        """What the preconditioner makes of the residual that a solve has left. LU leaves nothing."""
+        if self._is_direct:
+            return np.zeros_like(residual)
+        with self._monitor.phase("iteration"):
+            rough = approximate(self._systems.two_level(stiffness), residual)
+        return stiffness.null_space.normalised(rough) / operator.unit_of(stiffness)
 
     def check_regular(self, operator: Operator, stiffness: Stiffness) -> None:
         self._ready = None
         self._lu.factorise(operator, stiffness)
         self.amplification = self._lu.check_regular(stiffness)
 
-    def _factorise(self, operator: Operator, stiffness: Stiffness) -> None:
+    def factorise(self, operator: Operator, stiffness: Stiffness) -> None:
+        """Go on by LU."""
         self.check_regular(operator, stiffness)
         self._ready, self._is_direct = (operator, stiffness), True
 
     def _can_iterate(self, operator: Operator, stiffness: Stiffness) -> bool:
-        if not self._lu.rival_steps() or not operator.shares_null_space(stiffness):
+        if not self._lu.rival_steps(stiffness) or not operator.shares_null_space(stiffness):
             return False
         try:
             self._systems.check_definite(stiffness)
@@ -73,7 +82,7 @@ class Corrector:
 
     def _iterate(self, operator: Operator, stiffness: Stiffness, residual: np.ndarray, goal: Goal) -> Outcome:
         precondition = partial(approximate, self._systems.two_level(stiffness))
-        most, is_patient = self._lu.rival_steps(), self._systems.iterates
+        most, is_patient = self._lu.rival_steps(stiffness), self._systems.iterates
         with self._monitor.phase("iteration"):
             return Krylov(
                 operator, precondition, stiffness, goal, most, is_patient=is_patient, lowest=self._lowest

@@ -12,7 +12,7 @@ from ..fine.assembler import FollowedForm, in_parts
 from ..fine.checks import VERDICTS, refuse_bad_cells, verdicts
 from ..fine.problem import FineProblem
 from ..fine.stiffness import Stiffness
-from ..iteration.accuracy import Convergence, check_reached
+from ..iteration.accuracy import AT_NODES, Convergence, check_reached
 from ..multiscale.responses import Responses
 from ..reduced.flows import Flow, flow_functionals
 from ..runtime.petsc import Options
@@ -25,6 +25,8 @@ from .operator import FollowedOperator, Operator
 
 FLOW_TOLERANCE = 1e-9  # The residual that is left is what the flows fail to balance by.
 ESTIMATED = 0.05  # To this share of itself an error is found.
+ROUND_OFF = 1e-11  # of the values of a nearly constant solution
+FURTHER = 1e-3  # of the error's energy norm, which each further solve leaves
 CONSTANT_SHARE = 1e-8  # of the terms that cancel in a constant's energy
 
 
@@ -110,6 +112,7 @@ class GeneralForm:
             start = np.where(stiffness.fixed, data, offset)
             u, self.solver.convergence = self._improve(operator, stiffness, load, start, tolerance)
             check_reached(self.solver.convergence, tolerance)
+            u = self._settle_nodes(operator, stiffness, load, u, tolerance)
         if is_floating:
             u = stiffness.null_space.normalised(u)
         share = stiffness.round_off(u) * max(1, self._corrector.amplification)
@@ -160,6 +163,23 @@ class GeneralForm:
         u = u + found.function
         norm = max(stiffness.energy(u), least_norm(stiffness, u)) or np.inf
         return u, Convergence(stiffness.energy(found.function) / norm, float(found.error / norm), found.steps)
+
+    def _settle_nodes(
+        self, operator: Operator, stiffness: Stiffness, load: np.ndarray, u: np.ndarray, tolerance: float
+    ) -> np.ndarray:
+        """Go on until the error at the nodes is small too, which the energy of a penalty hides."""
+        comm, previous = operator.mesh.comm, np.inf
+        goal = Goal(lambda e: FURTHER * stiffness.energy(e), FURTHER)
+        while True:
+            residual = operator.residual(load, u)
+            rough = self._corrector.rough(operator, stiffness, residual)
+            own = [each.max(initial=-np.inf) for each in (np.abs(rough), u, -u)]
+            peak, top, depth = np.max(comm.allgather(own), axis=0)
+            if not peak > AT_NODES * tolerance * (top + depth) + ROUND_OFF * max(top, depth):
+                return u
+            if peak > previous / 2:
+                self._corrector.factorise(operator, stiffness)
+            u, previous = u + self._corrector.solve(operator, stiffness, residual, goal).function, peak
 
 
 def least_norm(stiffness: Stiffness, u: np.ndarray) -> float:

@@ -21,6 +21,7 @@ SINGULAR = (
     "not reduced, and that the contrast is below 1e12."
 )
 MOST_AMPLIFICATION = 1e10  # of the solution for a against that for P
+MOST_CONTRAST = 1e20  # Beside a larger penalty, round-off hides the error of a Krylov method.
 MOST_STEPS, USUAL_STEPS = 1200, 40  # of GMRES
 TIME, MEMORY = 2.0, 2.5  # of an LU factor, over those of a Cholesky factor
 # Of a step of GMRES with its orthogonalisation, over that of conjugate gradients on the skeleton
@@ -37,10 +38,10 @@ class LU:
         self._options = prefix, options
         self._sizes = np.zeros(0)  # of the matrix's rows
 
-    def rival_steps(self) -> int:
+    def rival_steps(self, stiffness: Stiffness) -> int:
         """How many steps GMRES may take before this factor would have been cheaper. It is 0 if too few."""
         systems = self._systems
-        if self._mesh.size == 1:
+        if self._mesh.size == 1 or (stiffness.contrast > MOST_CONTRAST and systems.fits(self._cost)):
             return 0
         if systems.iterates or not systems.fits(self._cost):
             return MOST_STEPS

@@ -19,7 +19,7 @@ from ..runtime.versions import page_stamps
 from .corrector import approximate
 from .definite_part import definite_part, springs_between, stiffen
 from .krylov import FIRST_STEPS, Goal, Krylov, Map, Outcome
-from .lu import LU
+from .lu import LU, MOST_CONTRAST
 from .operator import FollowedOperator, Operator
 
 OWN_STEPS = 40  # A tangent that needs more with its own preconditioner gets that of P.
@@ -96,6 +96,8 @@ class Tangents:
         own = None
         if self._P is None and is_positive and operator.is_symmetric:
             own = self._stiffness_of(operator.blocks)
+        if own and own.contrast > MOST_CONTRAST:
+            systems.give_up_iterating()
         if own and not self._needs_P:
             if outcome := attempt(systems.best, own, OWN_STEPS):
                 return outcome
@@ -105,7 +107,7 @@ class Tangents:
 
         definite = self._stiffness_of(self._definite_blocks())
         is_floating = operator.shares_null_space(definite)
-        if is_floating and not self._has_stalled and (most := self._lu.rival_steps()):
+        if is_floating and not self._has_stalled and (most := self._lu.rival_steps(definite)):
             if outcome := attempt(systems.two_level, definite, most):
                 return outcome
             self._has_stalled = not systems.iterates

@@ -17,7 +17,9 @@ from ..fine.stiffness import Stiffness
 from ..iteration.accuracy import Default
 from ..multiscale.method import Method
 from ..results.flows import FlowFunctional
+from ..runtime.parallel import warn
 
+PENALTY = 1e10  # A Robin term so far above the softest stiffness leaves a flow about three digits.
 ACCURATE = Default(1e-6)  # the tolerance of u and z, where there is no basis to give z
 
 
@@ -65,7 +67,20 @@ def flow_functionals(problem: FineProblem, a: ufl.Form, flow: Flow) -> list[Flow
             require_outer(mesh.V.mesh, tagged, mesh.periodicity.axes)
         for each in functionals:
             mesh.function(problem.dirichlet.mean_of_images(each.share.x.array), each.share)
+    _warn_of_penalty(problem, functionals)
     return functionals
+
+
+def _warn_of_penalty(problem: FineProblem, functionals: list[FlowFunctional]) -> None:
+    stiffness = problem.stiffness
+    if stiffness.reacts and stiffness.contrast > PENALTY:
+        weights = [problem.assembler.vector(form) for each in functionals for form in each.robin_terms]
+        limit = PENALTY * stiffness.summaries["least"].min()
+        if problem.mesh.is_anywhere(np.any(np.abs(weights) > limit)):
+            warn(
+                "The flow passes a `ds` term as large as a penalty. Unless the values that it imposes are "
+                "zero, round-off takes most digits of that flow. Impose them by `bcs`."
+            )
 
 
 def require_current(method: Method, what: str = "A flow") -> None:
