@@ -60,7 +60,11 @@ class BrokenMatrix(Mapping[int, SparseBlock]):
     def times(self, u: np.ndarray) -> np.ndarray:
         """The broken load that it makes of a broken function, or of each row of them."""
         rows = np.ascontiguousarray(np.atleast_2d(u), float)
-        return _multiply_all(self.pattern, self.entries.table, rows).reshape(u.shape)
+        return _multiply_all(self.pattern, self.entries.table, rows, False).reshape(u.shape)
+
+    def sizes_times(self, rows: np.ndarray) -> np.ndarray:
+        """The same with the sizes of its entries, for rows. It bounds the terms that cancel in a product."""
+        return _multiply_all(self.pattern, self.entries.table, np.ascontiguousarray(rows), True)
 
     def times_precisely(self, u: np.ndarray) -> np.ndarray:
         """For one function, in twice the precision. In a floating inclusion terms cancel by the contrast."""
@@ -72,12 +76,6 @@ class BrokenMatrix(Mapping[int, SparseBlock]):
         diagonal = np.empty(np.diff(self.pattern.dof_starts)[places].sum())
         _take_diagonal(self.pattern, self.entries.table, places, diagonal)
         return diagonal
-
-    def having(self, entries: np.ndarray) -> "BrokenMatrix":
-        """Other entries on the same pattern, end to end."""
-        values = Pages(self.entries.table[:, 1])
-        values.joined()[:] = entries
-        return BrokenMatrix(self.mesh, self.pattern, values)
 
     def summed(self, copies: np.ndarray, at: np.ndarray, size: int, is_upper: bool = False) -> sp.csr_array:
         """The sum of the rows and columns of some broken dofs, each in the place that `at` gives it."""
@@ -124,11 +122,15 @@ def _multiply(
 
 
 @compiled
-def _multiply_all(pattern: Pattern, table: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def _multiply_all(pattern: Pattern, table: np.ndarray, vectors: np.ndarray, is_absolute: bool) -> np.ndarray:
     products = np.empty_like(vectors)
     for t in range(len(table)):
-        starts, columns = rows_of(pattern, t)
-        _multiply(starts, columns, page(table, t), vectors, pattern.dof_starts[t], products)
+        (starts, columns), values = rows_of(pattern, t), page(table, t)
+        if is_absolute:
+            entries, values = values, np.empty(len(values))
+            for k in range(len(values)):
+                values[k] = abs(entries[k])
+        _multiply(starts, columns, values, vectors, pattern.dof_starts[t], products)
     return products
 
 

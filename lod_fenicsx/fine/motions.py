@@ -122,7 +122,7 @@ class Motions:
         if len(turns):
             reach = np.abs(self.parts.x).max(axis=1) + 4 * self.parts.mismatch / NOISE
             blur = reach.repeat(mesh.block) / self._radii[self.parts.part] + 1  # from that of the coordinates
-            terms = K.having(np.abs(K.entries.joined())).times(np.abs(turns) + blur)
+            terms = K.sizes_times(np.abs(turns) + blur)
             terms += (1 + mesh.cancelled) * np.abs(K.diagonal())  # Entries may themselves be round-off.
             found = K.times(turns) - springs[mesh.block :]
             forces[mesh.block :] = found * (np.abs(found) > NOISE * mesh.V.ufl_element().degree ** 2 * terms)
