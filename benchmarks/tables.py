@@ -1,4 +1,4 @@
-"""Makes the tables of the README and of docs/performance.md, one script after the other. It takes an hour.
+"""Makes the tables of the README and of docs/performance.md, one script after the other, in 20 minutes.
 
     python benchmarks/tables.py [--quick] [--keep FOLDER]
 
